@@ -1,0 +1,33 @@
+# `make run ARGS="solver.k=2"` passes overrides on. `make PYTHON=python3.12` picks the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet -c constraints.txt
+
+.PHONY: run test lint torch-sparse
+
+run: $(VENV)/.installed
+	$(BIN)/python -m torchshot.train $(ARGS)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -q $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# There are no wheels, and the build imports torch. It takes about 15 minutes; pip caches the result.
+torch-sparse: $(VENV)/.installed
+	$(INSTALL) setuptools wheel
+	$(INSTALL) --no-build-isolation torch-scatter torch-sparse
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@echo "Installing torchshot into $(VENV); the first time takes a few minutes."
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(INSTALL) -e ".[dev]"
+	touch $@

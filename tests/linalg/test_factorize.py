@@ -1,0 +1,100 @@
+import importlib
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
+
+import torchshot as ts
+from reference import adjoint, draw, gap, grid_matrix
+from torchshot.linalg import factorize
+from torchshot.linalg.ordering import schedule
+
+GRID = grid_matrix(20)
+MATRICES = {
+    "definite": GRID,
+    "indefinite": grid_matrix(20, shift=0.33),
+    "unsymmetric": grid_matrix(20, drift=0.4),
+    "triangular": sp.tril(GRID, format="csr"),
+    "diagonal": sp.diags_array(np.arange(1.0, 9)),
+    "two components": sp.block_diag([GRID, -grid_matrix(3)]),
+    "complex symmetric": grid_matrix(20, shift=0.33 + 0.05j),
+    "hermitian": GRID + 0.1j * (sp.triu(GRID, 1) - sp.tril(GRID, -1)),
+    "penalised row": GRID + sp.diags_array(1e30 * (np.arange(400) == 7)),
+}
+
+
+def assert_inverts(inverse, matrix, tolerance):
+    dense = matrix.toarray()
+    b = draw(np.random.default_rng(0), (len(dense), 3), np.iscomplexobj(dense))
+    assert gap(inverse @ torch.tensor(b), np.linalg.solve(dense, b)) < tolerance
+    assert gap(inverse.H @ torch.tensor(b), np.linalg.solve(adjoint(dense), b)) < tolerance
+
+
+@pytest.fixture(autouse=True)
+def _no_race(monkeypatch):
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: True)
+
+
+@pytest.mark.parametrize("name", MATRICES)
+def test_level_solve_matches_dense_algebra(name, backend):
+    inverse = factorize(MATRICES[name], backend=backend)
+    assert inverse.method == "levels"
+    assert_inverts(inverse, MATRICES[name], 1e-10)
+    assert ts.dot_test(inverse)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 60), st.floats(0, 0.3), st.booleans(), st.booleans())
+def test_random_patterns(seed, n, density, is_complex, hermitian):
+    rng = np.random.default_rng(seed)
+    a = draw(rng, (n, n), is_complex) * (rng.random((n, n)) < density)
+    a = a + adjoint(a) if hermitian else a
+    matrix = sp.csr_array(a + np.diag(rng.choice([-1, 1], n) * (1 + abs(a).sum(1))))
+    inverse = factorize(matrix)
+    assert inverse.method == "levels"
+    assert_inverts(inverse, matrix, 1e-13)
+
+
+def test_levels_grow_like_the_logarithm():
+    assert len(schedule(grid_matrix(100)).levels) < 20
+
+
+@pytest.mark.parametrize("pivot", [0.0, 1e-13])
+def test_bad_pivots_fall_back(pivot):
+    matrix = sp.kron(sp.eye_array(10), [[pivot, 1.1], [0.7, pivot]], format="csr")
+    inverse = factorize(matrix)
+    assert inverse.method == "pivoted"
+    assert_inverts(inverse, matrix, 1e-14)
+
+
+@pytest.mark.parametrize("slow", ["LevelSolve", "MatrixFree"])
+def test_without_mkl_the_faster_solve_wins(slow, monkeypatch):
+    monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: False)
+    module = importlib.import_module("torchshot.linalg.factorize")
+    monkeypatch.setattr(module, "_seconds", lambda op: type(op).__name__ == slow)
+    assert factorize(GRID).method == {"LevelSolve": "pivoted", "MatrixFree": "levels"}[slow]
+
+
+def test_refinement_reaches_rounding_level():
+    matrix, b = grid_matrix(60, shift=0.33), torch.ones(3600, dtype=torch.float64)
+    x = (factorize(matrix, refine=True) @ b).numpy()
+    assert abs(matrix @ x - 1).max() < 5e-15 * abs(x).max()
+
+
+def test_float32():
+    inverse = factorize(GRID.astype(np.float32))
+    assert (inverse.dtype, inverse.method) == (torch.float32, "levels")
+    assert_inverts(inverse, GRID, 1e-5)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, lambda a: a.toarray(), aslinearoperator])
+@pytest.mark.parametrize(
+    "matrix",
+    [0.37 * (GRID - sp.diags_array(GRID.sum(1))), sp.diags_array([1.0, 0.0]), sp.csr_array((3, 3))],
+)
+def test_singular_matrices_are_refused(matrix, form):
+    with pytest.raises(ts.InputError, match="P is singular"):
+        factorize(form(matrix), name="P")

@@ -1,0 +1,29 @@
+"""One-shot inversion in PyTorch."""
+
+from torchshot import analysis, linalg
+from torchshot.errors import ConvergenceError, InputError
+from torchshot.linalg import dot_test
+from torchshot.problems import Case, Inverted, LinearProblem, Problem
+from torchshot.solvers import GradientDescent, Layer, OneShot, Record, Result, State, Status, solve
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Case",
+    "ConvergenceError",
+    "GradientDescent",
+    "InputError",
+    "Inverted",
+    "Layer",
+    "LinearProblem",
+    "OneShot",
+    "Problem",
+    "Record",
+    "Result",
+    "State",
+    "Status",
+    "analysis",
+    "dot_test",
+    "linalg",
+    "solve",
+]

@@ -1,0 +1,101 @@
+"""The sparse kernels. Every sparse product in the library goes through one of these."""
+
+from __future__ import annotations
+
+import warnings
+from abc import ABC, abstractmethod
+from types import ModuleType
+
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchshot.errors import MissingDependencyError, check_choice
+
+
+class Kernel(ABC):
+    """A CSR matrix, with the pattern of a SciPy matrix and its values in a tensor."""
+
+    @abstractmethod
+    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None: ...
+
+    @abstractmethod
+    def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+        """Set `out` to `beta * out + alpha * (matrix @ x)`. With beta = 0, `out` is not read."""
+
+
+class NativeKernel(Kernel):
+    """torch's own CSR tensors."""
+
+    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None:
+        # MKL takes 32-bit indices, and torch would convert wider ones in every product.
+        width = torch.int32 if max(pattern.nnz, *pattern.shape) < 2**31 else torch.int64
+        pointers, columns = (
+            torch.as_tensor(index, dtype=width, device=values.device)
+            for index in (pattern.indptr, pattern.indices)
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+            self._matrix = torch.sparse_csr_tensor(
+                pointers, columns, values, pattern.shape, check_invariants=False
+            )
+
+    def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+        return out.addmm_(self._matrix, x, beta=beta, alpha=alpha)
+
+
+class TorchSparseKernel(Kernel):
+    """The torch-sparse package. It has no complex kernel, so complex matrices are two real ones."""
+
+    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None:
+        pointers, columns = (
+            torch.as_tensor(index, dtype=torch.int64, device=values.device)
+            for index in (pattern.indptr, pattern.indices)
+        )
+        self._parts = [
+            _import_torch_sparse().SparseTensor(
+                rowptr=pointers,
+                col=columns,
+                value=part.contiguous(),
+                sparse_sizes=pattern.shape,
+                is_sorted=True,
+                trust_data=True,
+            )
+            for part in ((values.real, values.imag) if values.is_complex() else (values,))
+        ]
+
+    def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
+        if x.is_complex():
+            pairs = torch.view_as_real(x).flatten(1)
+            real, imaginary = (
+                torch.view_as_complex((part @ pairs).unflatten(1, (-1, 2))) for part in self._parts
+            )
+            product = real + 1j * imaginary
+        else:
+            product = self._parts[0] @ x
+        if beta == 0:
+            return torch.mul(product, alpha, out=out)
+        return (out if beta == 1 else out.mul_(beta)).add_(product, alpha=alpha)
+
+
+def _import_torch_sparse() -> ModuleType:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # It calls the deprecated torch.jit.script on import.
+            import torch_sparse
+    except (ImportError, OSError) as error:
+        raise MissingDependencyError(
+            f"backend=torch_sparse needs the torch-sparse package, which did not load ({error}). "
+            "Use backend=native, or install it with `make torch-sparse`, which runs:\n"
+            "    pip install setuptools wheel && "
+            "pip install --no-build-isolation torch-scatter torch-sparse"
+        ) from error
+    return torch_sparse
+
+
+def kernel_class(backend: str) -> type[Kernel]:
+    """The kernel of a back end, once it is known to be there."""
+    if check_choice("backend", backend, ("native", "torch_sparse")) == "native":
+        return NativeKernel
+    _import_torch_sparse()
+    return TorchSparseKernel

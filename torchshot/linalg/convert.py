@@ -1,0 +1,196 @@
+"""From every kind of matrix and vector that users hold, to checked operators and tensors."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import aslinearoperator
+from torch import Tensor
+
+from torchshot.errors import InputError
+from torchshot.linalg.backends import kernel_class
+from torchshot.linalg.operator import Array, Dense, Operator, to_numpy
+from torchshot.linalg.primitive import MatrixFree
+from torchshot.linalg.sparse import Sparse
+
+#: A torch tensor of any layout, a NumPy array, a SciPy sparse matrix, a
+#: `torch_sparse.SparseTensor`, a SciPy or PyLops `LinearOperator`, or an `Operator`.
+MatrixLike = Any
+#: A torch tensor, a NumPy array or nested lists.
+ArrayLike = Any
+
+_FROM_NUMPY = {
+    "float32": torch.float32,
+    "float64": torch.float64,
+    "complex64": torch.complex64,
+    "complex128": torch.complex128,
+}
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The dtype, device and sparse back end on which a set of operators works together."""
+
+    dtype: torch.dtype
+    device: torch.device
+    backend: str = "native"
+
+    @classmethod
+    def of(
+        cls,
+        inputs: Iterable[Any],
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        backend: str = "native",
+    ) -> Placement:
+        """Follow the inputs: the widest of their dtypes, and the device of their tensors.
+
+        `dtype` sets the precision; the result is still complex if any input is.
+        """
+        kernel_class(backend)
+        inputs = [_from_torch_sparse(x) for x in inputs if x is not None]
+        dtypes = [found for found in map(_float_dtype, inputs) if found is not None]
+        if dtype is None:
+            dtype = reduce(torch.promote_types, dtypes, torch.float32) if dtypes else torch.float64
+        elif dtype not in _FROM_NUMPY.values():
+            raise InputError(f"dtype={dtype} is not supported: use torch.float64 or torch.float32.")
+        if any(found.is_complex for found in dtypes):
+            dtype = dtype.to_complex()
+        if device is None:
+            devices = {x.device for x in inputs if isinstance(x, Tensor | Operator)}
+            device = next((found for found in devices if found.type != "cpu"), "cpu")
+        try:
+            return cls(dtype, torch.empty(0, device=device).device, backend)
+        except (RuntimeError, AssertionError, ImportError) as error:
+            reason = str(error).splitlines()[0][:120]
+            raise InputError(f"device={device} is not available ({reason}): use cpu.") from error
+
+    def tensor(self, values: ArrayLike, name: str) -> Tensor:
+        """A dense tensor, known to be finite."""
+        if sp.issparse(values):
+            values = values.toarray()
+        if not isinstance(values, Tensor):
+            try:
+                values = np.asarray(values)
+                wide = np.complex128 if np.iscomplexobj(values) else np.float64
+                values = torch.from_numpy(values.astype(wide, order="C", casting="same_kind"))
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"{name} is not an array of numbers ({error}): pass a tensor or a NumPy array."
+                ) from error
+        if values.is_complex() and not self.dtype.is_complex:
+            raise InputError(f"{name} is complex, but must be real: pass its real part.")
+        values = values.to_dense().to(self.dtype)
+        if not values.is_meta and not (finite := values.isfinite()).all():
+            raise InputError(
+                f"{name} holds NaN or infinite values ({int((~finite).sum())} of {finite.numel()}, "
+                f"in {self.dtype}): replace them with finite numbers."
+            )
+        return values.to(self.device)
+
+    def operator(self, matrix: MatrixLike, name: str) -> Operator:
+        """An operator, with its entries known to be finite where they can be seen."""
+        matrix = _from_torch_sparse(matrix)
+        if isinstance(matrix, Operator):
+            return self._moved(matrix, name)
+        if hasattr(matrix, "matvec"):
+            return self._from_scipy_operator(matrix, name)
+        if not (sp.issparse(matrix) or isinstance(matrix, Tensor)):
+            matrix = self.tensor(matrix, name)
+        if matrix.ndim != 2 or 0 in matrix.shape:
+            raise InputError(
+                f"{name} has shape {tuple(matrix.shape)}: pass a matrix, with two non-empty axes."
+            )
+        if sp.issparse(matrix):
+            wide = np.result_type(matrix.dtype, np.float64)
+            pattern = sp.csr_array(matrix.astype(wide), copy=True)
+            pattern.sum_duplicates()
+            return Sparse(pattern, self.tensor(pattern.data, name), self.backend)
+        if matrix.layout == torch.strided:
+            return Dense(self.tensor(matrix, name))
+        matrix = matrix.to_sparse_coo().coalesce()
+        rows, columns = to_numpy(matrix.indices())
+        pattern = sp.csr_array((np.ones(len(rows)), (rows, columns)), tuple(matrix.shape))
+        return Sparse(pattern, self.tensor(matrix.values(), name), self.backend)
+
+    def _moved(self, op: Operator, name: str) -> Operator:
+        if isinstance(op, Sparse):
+            return Sparse(op.entries(), self.tensor(op.values, name), self.backend)
+        if isinstance(op, Dense):
+            return Dense(self.tensor(op.matrix, name))
+        if (op.dtype, op.device) == (self.dtype, self.device):
+            return op
+        return MatrixFree(
+            op.shape,
+            lambda x: op @ x.to(op.device),
+            lambda x: op.H @ x.to(op.device),
+            self.dtype,
+            self.device,
+        )
+
+    def _from_scipy_operator(self, matrix: MatrixLike, name: str) -> Operator:
+        scipy_op = aslinearoperator(matrix)
+        rows, columns = scipy_op.shape
+        try:
+            probes = scipy_op.matvec(np.ones(columns)), scipy_op.rmatvec(np.ones(rows))
+        except (NotImplementedError, TypeError) as error:
+            raise InputError(
+                f"{name} has no adjoint: give its LinearOperator `rmatvec`."
+            ) from error
+        self.tensor(np.concatenate(probes), name)
+
+        def on_tensors(function: Callable[[Array], Array]) -> Callable[[Tensor], Tensor]:
+            return lambda x: torch.from_numpy(np.array(function(to_numpy(x)), order="C"))
+
+        # In its own field, so that a real operator never meets a complex vector.
+        is_complex = np.dtype(scipy_op.dtype).kind == "c"
+        dtype = self.dtype if is_complex else self.dtype.to_real()
+        forward, adjoint = on_tensors(scipy_op.matmat), on_tensors(scipy_op.rmatmat)
+        return self._moved(MatrixFree(scipy_op.shape, forward, adjoint, dtype), name)
+
+
+def as_operator(
+    matrix: MatrixLike,
+    *,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+    backend: str = "native",
+) -> Operator:
+    """Wrap any supported matrix, by default in its own dtype and on its own device.
+
+    >>> op = as_operator(sp.csr_array([[1.0, 2.0], [0.0, 3.0]]))
+    >>> (op.H @ torch.ones(2)).tolist()
+    [1.0, 5.0]
+    """
+    return Placement.of([matrix], dtype, device, backend).operator(matrix, "The matrix")
+
+
+def _from_torch_sparse(matrix: MatrixLike) -> MatrixLike:
+    # Whoever holds a SparseTensor has imported the package, so there is no need to import it here.
+    package = sys.modules.get("torch_sparse")
+    if package is None or not isinstance(matrix, package.SparseTensor):
+        return matrix
+    rows, columns, values = matrix.coo()
+    values = torch.ones_like(rows) if values is None else values
+    indices = torch.stack([rows, columns])
+    return torch.sparse_coo_tensor(indices, values, matrix.sparse_sizes(), check_invariants=True)
+
+
+def _float_dtype(x: Any) -> torch.dtype | None:
+    """The floating-point dtype that an input asks for. Integers and plain lists ask for none."""
+    dtype = getattr(x, "dtype", None)
+    if isinstance(dtype, torch.dtype):
+        return dtype if dtype.is_floating_point or dtype.is_complex else None
+    if dtype is not None:
+        return _FROM_NUMPY.get(np.dtype(dtype).name)
+    if isinstance(x, list | tuple):
+        found = [dtype for dtype in map(_float_dtype, x) if dtype is not None]
+        return reduce(torch.promote_types, found) if found else None
+    return torch.complex128 if isinstance(x, complex) else None

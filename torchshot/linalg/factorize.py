@@ -1,0 +1,206 @@
+"""Inverses of matrices: the level-scheduled solve where it proves accurate, else a pivoted one."""
+
+from __future__ import annotations
+
+import logging
+import math
+import timeit
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.sparse.linalg import SuperLU, gmres, splu
+from torch import Tensor
+
+from torchshot.errors import ConvergenceError, InputError
+from torchshot.linalg.convert import MatrixLike, Placement
+from torchshot.linalg.levels import LevelSolve, level_factors
+from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
+from torchshot.linalg.ordering import schedule
+from torchshot.linalg.primitive import MatrixFree
+
+log = logging.getLogger(__name__)
+
+SINGULAR = 1e14  # The condition number, after row scaling, from which a matrix counts as singular.
+LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
+
+
+class Inverse(Chain):
+    """A factored inverse. `ordered` is the same, but faster, on vectors renumbered by `order`."""
+
+    def __init__(self, ordered: Operator, order: Array, method: str) -> None:
+        renumber = Selection(order, len(order), ordered.dtype, ordered.device)
+        super().__init__(renumber.H, ordered, renumber)
+        self.ordered, self.order = ordered, order
+        self.method = method  #: "levels", "pivoted" or "dense".
+
+
+class Refined(Operator):
+    """An approximate inverse of `matrix`, improved by iterative refinement.
+
+    Refinement also carries derivatives: autograd sees the matrix in the residual, and so finds
+    d(A⁻¹b) = −A⁻¹ dA A⁻¹b without differentiating a factorisation.
+    """
+
+    def __init__(self, matrix: Operator, inverse: Operator, steps: int = 1) -> None:
+        super().__init__(matrix.shape, matrix.dtype, matrix.device)
+        self._matrix, self._inverse, self._steps = matrix, inverse, steps
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        y = self._inverse @ x
+        for _ in range(self._steps):
+            y = y + self._inverse.multiply(x - self._matrix @ y, consume=True)
+        return y
+
+    def _adjoint(self) -> Operator:
+        if self._matrix.H is self._matrix and self._inverse.H is self._inverse:
+            return self
+        return Refined(self._matrix.H, self._inverse.H, self._steps)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._matrix.requires_grad
+
+
+def factorize(
+    matrix: MatrixLike, *, name: str = "The matrix", refine: bool = False, backend: str = "native"
+) -> Inverse:
+    """Factor a square matrix once, and return its inverse as an operator.
+
+    A sparse matrix gets the level-scheduled solve, unless a probe finds that it needed pivoting.
+    That solve can lose a few digits on an indefinite matrix; `refine` restores them, at twice the
+    cost.
+
+    >>> inverse = factorize(sp.csr_array([[2.0, 1.0], [1.0, -2.0]]))
+    >>> inverse.method, (inverse @ torch.tensor([3.0, -1.0])).round(decimals=12).tolist()
+    ('levels', [1.0, 1.0])
+    """
+    place = Placement.of([matrix], backend=backend)
+    op = place.operator(matrix, name)
+    n = op.shape[0]
+    if op.shape != (n, n):
+        raise InputError(f"{name} has shape {op.shape}: only a square matrix has an inverse.")
+    entries = op.entries()
+    if entries is None and n > LARGEST_PROBED:
+        raise InputError(
+            f"{name} is matrix-free, with {n} rows, and cannot be factored: pass it as a sparse "
+            "matrix, or pass an operator that applies its inverse, as `Inverted(operator)`."
+        )
+    if entries is None or isinstance(entries, np.ndarray):
+        return Inverse(_dense_inverse(op.to_dense(), name), np.arange(n), "dense")
+    wide = sp.csr_array(entries, dtype=np.result_type(entries.dtype, np.float64))
+    solve, order, method = _sparse_inverse(wide, name, place)
+    if refine or op.requires_grad:
+        # Each step gains at least the two digits that the probe asks for, and usually six or more.
+        solve = Refined(op.reordered(order), solve, 1 if place.dtype.to_real().itemsize > 4 else 2)
+    return Inverse(solve, order, method)
+
+
+def _dense_inverse(matrix: Tensor, name: str) -> Operator:
+    inverse, failed = torch.linalg.inv_ex(matrix)
+    if not matrix.is_meta:
+        condition = (inverse.abs() @ matrix.abs().sum(1)).max().item()
+        if failed or not condition < 0.05 / torch.finfo(matrix.dtype).eps:
+            raise _singular(name)
+    return Dense(inverse)
+
+
+def _sparse_inverse(
+    matrix: sp.csr_array, name: str, place: Placement
+) -> tuple[Operator, Array, str]:
+    order, blocks, levels = schedule(matrix)
+    ordered = matrix[order][:, order]
+    with np.errstate(all="ignore"):  # Tiny pivots may overflow; the probe rejects the result.
+        factors = level_factors(ordered, blocks, hermitian=(matrix != matrix.conj().T).nnz == 0)
+    natural = np.arange(len(order))
+    if factors is not None:
+        host = Placement(place.dtype, torch.device("cpu"), place.backend)
+        solve = LevelSolve(factors, levels, host)
+        if _is_accurate(ordered, solve):
+            if place != host:
+                return LevelSolve(factors, levels, place), order, "levels"
+            if not torch.backends.mkl.is_available():  # Other builds may have slow CSR kernels.
+                pivoted = _pivoted(matrix, name, place)
+                if _seconds(pivoted) < _seconds(solve):
+                    return pivoted, natural, "pivoted"
+            return solve, order, "levels"
+    pivoted = _pivoted(matrix, name, place)
+    log.info("%s needs pivoting, so its solves use SuperLU on the CPU, which is slower.", name)
+    return pivoted, natural, "pivoted"
+
+
+def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:
+    """Probe: is the backward error at rounding level, and would refinement converge fast?"""
+    n, eps = matrix.shape[0], torch.finfo(solve.dtype).eps
+    apply = solve.to_scipy().matvec
+    rows = abs(matrix).sum(axis=1)
+    b = rows * np.random.default_rng(0).standard_normal(n)
+    with np.errstate(all="ignore"):
+        x = apply(b)
+        residual = b - matrix @ x
+        backward = abs(residual / rows).max() / abs(x).max()
+        forward = abs(apply(residual)).max() / abs(x).max()
+    stable = backward <= min(10 * n * eps, math.sqrt(eps))
+    return bool(stable and forward < 1e-2 and _condition(matrix, apply) < SINGULAR)
+
+
+def _condition(matrix: sp.csr_array, solve: Callable[[Array], Array]) -> float:
+    """The condition number after row scaling, roughly, from two steps of inverse iteration."""
+    rows = abs(matrix).sum(axis=1)
+    with np.errstate(all="ignore"):
+        x = solve(rows * np.random.default_rng(1).standard_normal(len(rows)))
+        return float(abs(solve(rows * x / abs(x).max())).max())
+
+
+def _pivoted(matrix: sp.csr_array, name: str, place: Placement) -> Operator:
+    try:
+        lu: SuperLU = splu(matrix.tocsc())
+    except RuntimeError as error:
+        raise _singular(name) from error
+    if not _condition(matrix, lu.solve) < SINGULAR:
+        raise _singular(name)
+    return MatrixFree(
+        matrix.shape,
+        lambda x: torch.from_numpy(lu.solve(to_numpy(x))),
+        lambda x: torch.from_numpy(lu.solve(to_numpy(x), "H")),
+        place.dtype,
+        place.device,
+    )
+
+
+def _seconds(solve: Operator) -> float:
+    block = torch.ones(solve.shape[0], 12, dtype=solve.dtype)
+    return min(timeit.repeat(lambda: solve @ block, number=1, repeat=3))
+
+
+def _singular(name: str) -> InputError:
+    return InputError(
+        f"{name} is singular to working precision: check it for empty rows, missing boundary "
+        "conditions or a resonant frequency."
+    )
+
+
+def iterative_inverse(matrix: Operator, preconditioner: Operator, name: str) -> Operator:
+    """The inverse of a matrix-free operator, by left-preconditioned GMRES to rounding level."""
+    eps = torch.finfo(matrix.dtype).eps
+
+    def solver(op: Operator, approximate: Operator) -> Callable[[Tensor], Tensor]:
+        system = Chain(approximate, op).to_scipy()
+
+        def column(b: Array) -> Array:
+            x, _ = gmres(system, b, rtol=50 * eps, restart=min(len(b), 100), maxiter=30)
+            left = np.linalg.norm(b - system @ x)
+            if not left <= eps**0.6 * np.linalg.norm(b):
+                raise ConvergenceError(
+                    f"GMRES did not solve with {name} (relative residual "
+                    f"{left / np.linalg.norm(b):.1e}): pass it as an explicit matrix, or use a "
+                    "better preconditioner."
+                )
+            return x
+
+        return lambda x: torch.from_numpy(np.stack([*map(column, to_numpy(approximate @ x).T)], 1))
+
+    forward, adjoint = solver(matrix, preconditioner), solver(matrix.H, preconditioner.H)
+    inverse = MatrixFree(matrix.shape, forward, adjoint, matrix.dtype, matrix.device)
+    return Refined(matrix, inverse) if matrix.requires_grad else inverse

@@ -1,0 +1,236 @@
+"""The operator interface, and the operators that are composed of others."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from numpy.typing import NDArray
+from scipy.sparse.linalg import LinearOperator
+from torch import Tensor
+
+from torchshot.errors import InputError
+
+Array = NDArray[Any]
+
+
+def to_numpy(x: Tensor) -> Array:
+    return x.numpy(force=True)
+
+
+class Operator(ABC):
+    """A linear map on tensors: a product `op @ x`, an adjoint `op.H` and a bridge to SciPy.
+
+    `x` is a vector or a block of columns. A product is always a new tensor, so callers may change
+    it in place. An operator that knows itself to be Hermitian has `op.H is op`.
+    """
+
+    def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
+        self.shape = (int(shape[0]), int(shape[1]))
+        self.dtype = dtype
+        self.device = device
+
+    @abstractmethod
+    def _matmul(self, x: Tensor) -> Tensor:
+        """The differentiable product with a block of columns."""
+
+    @abstractmethod
+    def _adjoint(self) -> Operator: ...
+
+    def __matmul__(self, x: Tensor) -> Tensor:
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise InputError(
+                f"Cannot multiply an operator of shape {self.shape} with shape {tuple(x.shape)}: "
+                f"pass a vector or a block with {self.shape[1]} rows."
+            )
+        if x.dtype != self.dtype:
+            if x.is_complex() and not self.dtype.is_complex:
+                return torch.complex(self @ x.real, self @ x.imag)
+            x = x.to(self.dtype)
+        return self._matmul(x) if x.ndim == 2 else self._matmul(x[:, None])[:, 0]
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        """The product with a block, unchecked, and with two offers that may save an allocation.
+
+        `out` is contiguous storage that may be used for the result; offer it only outside
+        autograd. `consume` says that `x` is no longer needed, and may be overwritten.
+        """
+        return self._matmul(x)
+
+    @cached_property
+    def H(self) -> Operator:
+        """The conjugate transpose."""
+        adjoint = self._adjoint()
+        adjoint.__dict__["H"] = self
+        return adjoint
+
+    @property
+    def requires_grad(self) -> bool:
+        """Whether autograd follows the operator's own entries."""
+        return False
+
+    def entries(self) -> sp.csr_array | Array | None:
+        """The matrix on the host, or None if the operator is matrix-free."""
+        return None
+
+    def support(self) -> Array:
+        """The indices of the rows that may hold a non-zero."""
+        return np.arange(self.shape[0])
+
+    def take_rows(self, rows: Array) -> Operator:
+        """The operator made of these distinct rows, in this order."""
+        return Chain(Selection(rows, self.shape[0], self.dtype, self.device), self)
+
+    def take_columns(self, columns: Array) -> Operator:
+        return self.H.take_rows(columns).H
+
+    def reordered(self, order: Array) -> Operator:
+        """The same square operator, with its unknowns and equations renumbered."""
+        result = self.take_rows(order).take_columns(order)
+        if self.H is self:
+            result.__dict__["H"] = result
+        return result
+
+    def to_dense(self) -> Tensor:
+        return self @ torch.eye(self.shape[1], dtype=self.dtype, device=self.device)
+
+    def to_scipy(self) -> LinearOperator:
+        """The operator for SciPy's iterative solvers, which work on the host."""
+
+        def forward(x: Array) -> Array:
+            return to_numpy(self @ torch.tensor(np.ascontiguousarray(x), device=self.device))
+
+        def adjoint(x: Array) -> Array:
+            return to_numpy(self.H @ torch.tensor(np.ascontiguousarray(x), device=self.device))
+
+        dtype = to_numpy(torch.empty(0, dtype=self.dtype)).dtype
+        return LinearOperator(self.shape, forward, adjoint, forward, dtype, adjoint)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(shape={self.shape}, dtype={self.dtype})"
+
+
+class Dense(Operator):
+    """A dense matrix."""
+
+    def __init__(self, matrix: Tensor) -> None:
+        super().__init__(matrix.shape, matrix.dtype, matrix.device)
+        self.matrix = matrix
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return self.matrix @ x
+
+    def _adjoint(self) -> Operator:
+        with torch.enable_grad():  # The adjoint is cached, so it may outlive a no_grad block.
+            return Dense(self.matrix.mH)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.matrix.requires_grad
+
+    def entries(self) -> Array:
+        return to_numpy(self.matrix)
+
+
+class Identity(Operator):
+    def _matmul(self, x: Tensor) -> Tensor:
+        return x.clone()
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        return x if consume else x.clone()
+
+    def _adjoint(self) -> Operator:
+        return self
+
+
+class Selection(Operator):
+    """Picks distinct rows out of `size`. Its adjoint puts them back among zeros."""
+
+    def __init__(
+        self, rows: Array, size: int, dtype: torch.dtype, device: torch.device, back: bool = False
+    ) -> None:
+        super().__init__((size, len(rows)) if back else (len(rows), size), dtype, device)
+        self._rows, self._size, self._back = rows, size, back
+        self._index = torch.as_tensor(rows, dtype=torch.int64, device=device)
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        if self._back:
+            return x.new_zeros(self._size, x.shape[1]).index_copy_(0, self._index, x)
+        return x.index_select(0, self._index)
+
+    def _adjoint(self) -> Operator:
+        return Selection(self._rows, self._size, self.dtype, self.device, not self._back)
+
+
+class Chain(Operator):
+    """The product of several operators, applied from right to left."""
+
+    def __init__(self, *factors: Operator) -> None:
+        first = factors[0]
+        super().__init__((first.shape[0], factors[-1].shape[1]), first.dtype, first.device)
+        self.factors = factors
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        x = self.factors[-1] @ x
+        for factor in self.factors[-2::-1]:
+            x = factor.multiply(x, consume=True)
+        return x
+
+    def _adjoint(self) -> Operator:
+        return Chain(*(factor.H for factor in reversed(self.factors)))
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(factor.requires_grad for factor in self.factors)
+
+
+class IdentityMinus(Operator):
+    """I − T."""
+
+    def __init__(self, term: Operator) -> None:
+        super().__init__(term.shape, term.dtype, term.device)
+        self.term = term
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return x - self.term @ x
+
+    def _adjoint(self) -> Operator:
+        return self if self.term.H is self.term else IdentityMinus(self.term.H)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.term.requires_grad
+
+    def entries(self) -> sp.csr_array | Array | None:
+        term = self.term.entries()
+        if term is None:
+            return None
+        return sp.eye_array(self.shape[0], dtype=term.dtype, format="csr") - term
+
+
+class Stack(Operator):
+    """Operators of one shape, one above the other, or side by side if `wide`."""
+
+    def __init__(self, parts: Sequence[Operator], wide: bool = False) -> None:
+        (m, n), count = parts[0].shape, len(parts)
+        shape = (m, n * count) if wide else (m * count, n)
+        super().__init__(shape, parts[0].dtype, parts[0].device)
+        self.parts, self._wide = parts, wide
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        if self._wide:
+            pieces = zip(self.parts, x.tensor_split(len(self.parts)), strict=True)
+            return torch.stack([part @ piece for part, piece in pieces]).sum(0)
+        return torch.cat([part @ x for part in self.parts])
+
+    def _adjoint(self) -> Operator:
+        return Stack([part.H for part in self.parts], not self._wide)
+
+    @property
+    def requires_grad(self) -> bool:
+        return any(part.requires_grad for part in self.parts)

@@ -1,0 +1,76 @@
+"""Operators whose product autograd cannot see into, and the derivative rule that they share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from torchshot.linalg.operator import Operator
+
+
+class Primitive(Operator):
+    """An operator with its own backward: the adjoint product. Subclasses supply `_kernel`."""
+
+    @abstractmethod
+    def _kernel(self, x: Tensor) -> Tensor:
+        """The product with a contiguous block, outside autograd."""
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        if is_traced(x):
+            return _Product.apply(self, x)
+        return self._kernel(x.resolve_conj().resolve_neg().contiguous())
+
+
+def is_traced(x: Tensor) -> bool:
+    """Whether reverse-mode or forward-mode autograd follows `x`."""
+    if x.requires_grad and torch.is_grad_enabled():
+        return True
+    return forward_ad.unpack_dual(x).tangent is not None
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, op: Primitive, x: Tensor) -> Tensor:
+        ctx.op = op
+        y = op._matmul(x.detach())
+        # Autograd forbids in-place changes to a view that a custom function returns.
+        return y if y._base is None else y.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.op.H @ grads[0]
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return ctx.op @ tangents[1]
+
+
+class MatrixFree(Primitive):
+    """An operator given by two functions on blocks of columns: its product and its adjoint's."""
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        forward: Callable[[Tensor], Tensor],
+        adjoint: Callable[[Tensor], Tensor],
+        dtype: torch.dtype = torch.float64,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        super().__init__(shape, dtype, torch.device(device))
+        self._forward, self._backward = forward, adjoint
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        # A copy, because the function may hand back its argument or a buffer of its own.
+        return self._forward(x).to(
+            self.device, self.dtype, copy=True, memory_format=torch.contiguous_format
+        )
+
+    def _adjoint(self) -> Operator:
+        if self._backward is self._forward:
+            return self
+        return MatrixFree(self.shape[::-1], self._backward, self._forward, self.dtype, self.device)

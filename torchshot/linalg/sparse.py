@@ -1,0 +1,98 @@
+"""Sparse matrices as operators, differentiable in their values without a dense intermediate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchshot.linalg.backends import Kernel, kernel_class
+from torchshot.linalg.operator import Array, Operator, Stack, to_numpy
+from torchshot.linalg.primitive import Primitive, is_traced
+
+
+class Sparse(Primitive):
+    """A CSR matrix. SciPy holds and rearranges the pattern; the values stay a torch tensor."""
+
+    def __init__(self, pattern: sp.csr_array, values: Tensor, backend: str = "native") -> None:
+        super().__init__(pattern.shape, values.dtype, values.device)
+        self._indices, self._indptr = pattern.indices, pattern.indptr
+        self.values = values.resolve_conj().contiguous()
+        self.backend = backend
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return kernel_class(self.backend)(self._positions(), self.values.detach())
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        return self.kernel.addmm_(x.new_empty(self.shape[0], x.shape[1]), x, beta=0)
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        return self._matmul(x) if out is None else self.kernel.addmm_(out, x, beta=0)
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        if not is_traced(self.values):
+            return super()._matmul(x)
+        # torch's backward through sparse values forms a dense matrix. A gather and a scatter have
+        # derivatives of every order, in memory proportional to the number of entries.
+        rows, columns = (
+            torch.as_tensor(index, dtype=torch.int64, device=self.device)
+            for index in self._positions().tocoo().coords
+        )
+        terms = self.values[:, None] * x[columns]
+        return terms.new_zeros(self.shape[0], x.shape[1]).index_add(0, rows, terms)
+
+    def _adjoint(self) -> Operator:
+        with torch.enable_grad():  # The adjoint is cached, so it may outlive a no_grad block.
+            adjoint = self._rearranged(self._positions().T, self.values.conj())
+        hermitian = (
+            self.shape == adjoint.shape
+            and not is_traced(adjoint.values)
+            and not self.requires_grad
+            and np.array_equal(self._indptr, adjoint._indptr)
+            and np.array_equal(self._indices, adjoint._indices)
+            and torch.equal(self.values, adjoint.values)
+        )
+        return self if hermitian else adjoint
+
+    @property
+    def requires_grad(self) -> bool:
+        return self.values.requires_grad
+
+    def entries(self) -> sp.csr_array:
+        return sp.csr_array((to_numpy(self.values), self._indices, self._indptr), self.shape)
+
+    def support(self) -> Array:
+        return np.flatnonzero(np.diff(self._indptr))
+
+    def take_rows(self, rows: Array) -> Operator:
+        return self._rearranged(self._positions()[rows], self.values)
+
+    def take_columns(self, columns: Array) -> Operator:
+        return self._rearranged(self._positions()[:, columns], self.values)
+
+    def _positions(self, first: int = 1) -> sp.csr_array:
+        """The pattern, with each entry's number in place of its value; none of them is zero."""
+        numbers = np.arange(first, first + len(self._indices))
+        return sp.csr_array((numbers, self._indices, self._indptr), self.shape)
+
+    def _rearranged(self, positions: sp.sparray, values: Tensor) -> Sparse:
+        pattern = positions.tocsr().sorted_indices()
+        index = torch.as_tensor(pattern.data - 1, device=self.device)
+        return Sparse(pattern, values[index], self.backend)
+
+
+def stack(parts: Sequence[Operator]) -> Operator:
+    """Operators of one shape, one above the other. Sparse ones merge into a single matrix."""
+    sparse = [part for part in parts if isinstance(part, Sparse)]
+    if len(parts) == 1:
+        return parts[0]
+    if len(sparse) < len(parts):
+        return Stack(parts)
+    firsts = np.cumsum([1] + [len(part.values) for part in sparse[:-1]])
+    positions = sp.vstack([part._positions(n) for part, n in zip(sparse, firsts, strict=True)])
+    return sparse[0]._rearranged(positions, torch.cat([part.values for part in sparse]))
