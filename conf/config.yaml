@@ -1,0 +1,22 @@
+defaults:
+  - schema
+  - _self_
+  - problem: cavity
+  - solver: one_shot
+  - override hydra/job_logging: none
+
+steps: 1000 # the most outer steps
+tol: null # null: 1e-8 in float64, 1e-5 in float32; 0 makes every step
+dtype: float64 # or float32
+device: cpu
+backend: native # or torch_sparse
+exact_every: 25 # steps between exact costs, which need a solve; 0 for none
+check_gradient: false # check the adjoint against autograd before the run
+diagnostics: on # off skips all optional analysis and pictures
+
+hydra:
+  output_subdir: null # the run writes config.yaml itself
+  job:
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}

@@ -1,0 +1,1 @@
+"""Command-line runs: config, run folder, TensorBoard and plots."""

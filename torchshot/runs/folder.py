@@ -1,0 +1,61 @@
+"""The files of a run folder."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import json
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+from torchshot.solvers import Record, State
+
+#: The version of the run folder's files. It rises when a reader would misread the new ones.
+FORMAT = 1
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all. A failure leaves the old one in place."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, values: Mapping[str, Any]) -> None:
+    """Write strict JSON, with the format version first. NaN and infinities become null."""
+    text = json.dumps(_strict({"format": FORMAT, **values}), indent=2, allow_nan=False)
+    with replacing(path) as file:
+        file.write(text.encode() + b"\n")
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class HistoryFile:
+    """A callback that writes history.csv, a whole line at a time, so it can be read mid-run."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file = (folder / "history.csv").open("w", buffering=1, newline="")
+        self._writer = csv.writer(self._file, lineterminator="\n")
+        self._writer.writerow(Record._fields)
+
+    def __call__(self, state: State, record: Record) -> None:
+        self._writer.writerow(record)
+
+    def close(self) -> None:
+        self._file.close()

@@ -1,0 +1,142 @@
+"""One inversion, from its config to its run folder."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import sys
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, cast
+
+import numpy as np
+from omegaconf import DictConfig, OmegaConf
+from tqdm import tqdm
+
+from torchshot import analysis
+from torchshot.errors import InputError
+from torchshot.linalg.operator import to_numpy
+from torchshot.problems import Case
+from torchshot.runs import cli
+from torchshot.runs.board import Board
+from torchshot.runs.config import Config
+from torchshot.runs.folder import FORMAT, HistoryFile, replacing, write_json
+from torchshot.solvers import Layer, Record, Result, State, Status, solve
+
+log = logging.getLogger(__name__)
+
+EXIT_STATUS = {Status.DIVERGED: cli.DIVERGED, Status.INTERRUPTED: cli.INTERRUPTED}
+
+
+def train(settings: DictConfig, folder: Path) -> int:
+    """Run the inversion that `settings` describe, and return the exit status."""
+    config = cast(Config, OmegaConf.to_object(settings))
+    config.check()
+    began = time.perf_counter()
+    case, layer = config.build_case(), config.solver.build()
+    problem = case.problem
+    summary: dict[str, Any] = {
+        "k": getattr(layer, "k", None),
+        "tau": layer.tau,
+        "alpha": layer.alpha,
+        "scheme": layer.scheme,
+        **{name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")},
+        "seconds_setup": time.perf_counter() - began,
+    }
+    log.info(
+        "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**summary)
+    )
+    log.info("%s", layer)
+
+    text = OmegaConf.to_yaml(settings, resolve=True)
+    (folder / "config.yaml").write_text(f"# format: {FORMAT}\n{text}", encoding="utf-8")
+    with contextlib.closing(Board(folder)) as board:
+        board.text("config", text)
+        board.hyperparameters(asdict(config.solver))
+        if config.check_gradient:
+            summary["gradient_check"] = _check_gradient(case, board)
+        began = time.perf_counter()
+        result = _solve(config, case, layer, folder, board)
+        summary["seconds_solve"] = time.perf_counter() - began
+
+        last = result.history[-1]
+        summary = {
+            "status": result.status,
+            "message": result.message,
+            "steps": last.step,
+            "inner_steps": last.inner_steps,
+            "cost": last.cost,
+            "error": last.error,
+            **summary,
+        }
+        with replacing(folder / "sigma.npy") as file:
+            np.save(file, to_numpy(result.sigma))
+        write_json(folder / "summary.json", summary)
+        board.text("outcome", result.message, last.step)
+        if config.diagnostics:
+            _draw(case, layer, result, folder, board)
+    _announce(summary, folder)
+    return EXIT_STATUS.get(result.status, 0)
+
+
+def _check_gradient(case: Case, board: Board) -> dict[str, float]:
+    check = analysis.check_gradient(case.problem, case.sigma0)
+    taylor = analysis.taylor_test(case.problem, case.sigma0)
+    values = {"autograd_error": check.error, "taylor_order": taylor.order}
+    board.scalars({f"gradient_check/{name}": value for name, value in values.items()})
+    report = (
+        f"the adjoint gradient differs from autograd's by {check.error:.1e} (limit "
+        f"{check.tolerance:.1e}), and the Taylor remainder has order {taylor.order:.2f}"
+    )
+    if not (check and taylor):
+        raise InputError(f"Gradient check failed: {report}. Apply `dot_test` to each operator.")
+    log.info("Gradient check passed: %s.", report)
+    return values
+
+
+def _solve(config: Config, case: Case, layer: Layer, folder: Path, board: Board) -> Result:
+    pause = 0.1 if sys.stderr.isatty() else 10
+    bar = tqdm(total=config.steps, unit="step", mininterval=pause, dynamic_ncols=True)
+
+    def progress(state: State, record: Record) -> None:
+        error = "" if record.error is None else f", error={record.error:.2e}"
+        bar.set_postfix_str(f"cost={record.cost:.2e}{error}", refresh=False)
+        bar.update(record.step - bar.n)
+
+    with bar, contextlib.closing(HistoryFile(folder)) as history:
+        return solve(
+            case.problem,
+            layer,
+            case.sigma0,
+            config.steps,
+            config.tol,
+            callbacks=[history, board, progress],
+            sigma_exact=case.sigma_exact,
+            exact_every=config.exact_every,
+        )
+
+
+def _draw(case: Case, layer: Layer, result: Result, folder: Path, board: Board) -> None:
+    from torchshot.runs import plots  # matplotlib is slow to import, and optional to a run.
+
+    figures = {"convergence": plots.convergence(result.history, f"{layer}: {result.status}")}
+    if result.sigma.abs().max() < 1e100:
+        exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
+        figures["sigma"] = plots.sigma(to_numpy(result.sigma), exact, case.cells)
+    for name, figure in figures.items():
+        board.picture(name, plots.save(figure, folder / f"{name}.png"), result.steps)
+
+
+def _announce(summary: dict[str, Any], folder: Path) -> None:
+    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    rows = {
+        "status": f"{summary['status']}. {summary['message']}",
+        "cost": f"{summary['cost']:.3e}",
+        "error": None
+        if summary["error"] is None
+        else f"{summary['error']:.3e} (relative, in sigma)",
+        "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),
+        "folder": shown,
+    }
+    print("\n".join(f"{name:7}{value}" for name, value in rows.items() if value))

@@ -1,0 +1,109 @@
+"""Pictures of one run. They use no pyplot, and so no global state and no screen."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from PIL import Image
+
+from torchshot.linalg.operator import Array
+from torchshot.solvers import Record
+
+
+def new_figure(width: float, height: float) -> Figure:
+    return Figure((width, height), dpi=100, layout="constrained")
+
+
+def save(figure: Figure, path: Path) -> Array:
+    """Write a PNG, and return its pixels."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    Image.fromarray(pixels).save(path)
+    return pixels
+
+
+def convergence(history: Sequence[Record], title: str) -> Figure:
+    """The cost and error, and beside them the three sizes that the stopping test watches."""
+    figure = new_figure(10, 3.8)
+    figure.suptitle(title, parse_math=False)
+    panels = {
+        "cost and error": [
+            ("cost", "cost, from the current u", "-"),
+            ("exact_cost", "exact cost J(σ)", "o"),
+            ("error", "relative error in σ", "-"),
+        ],
+        "norm": [
+            ("gradient_norm", "gradient", "-"),
+            ("state_residual", "state residual", "-"),
+            ("adjoint_residual", "adjoint residual", "-"),
+        ],
+    }
+    for axes, (quantity, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for name, label, style in curves:
+            points = [(r.step, x) for r in history if (x := getattr(r, name)) and x < 1e100]
+            if points:
+                axes.semilogy(*zip(*points, strict=True), style, label=label, markersize=4)
+        axes.set(xlabel="outer step", ylabel=quantity)
+        axes.grid(alpha=0.3)
+        if axes.lines:
+            axes.legend()
+    return figure
+
+
+def sigma(recovered: Array, exact: Array | None, cells: Array | None) -> Figure:
+    """The true and the recovered σ: on their cells where those are known, else entry by entry."""
+    if cells is None:
+        figure = new_figure(7, 3.8)
+        axes, few = figure.subplots(), len(recovered) <= 100
+        if exact is not None:
+            axes.plot(exact, "ko" if few else "k-", markerfacecolor="none", ms=9, label="true σ")
+        axes.plot(recovered, "C1." if few else "C1-", label="recovered σ")
+        axes.set(xlabel="entry", ylabel="σ")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend()
+        return figure
+    shown = {"recovered σ": recovered}
+    if exact is not None:
+        shown = {"true σ": exact, **shown, "recovered − true": recovered - exact}
+    figure = new_figure(4.2 * len(shown), 3.6)
+    scale = colour_scale(recovered if exact is None else np.concatenate([exact, recovered]))
+    for axes, (title, values) in zip(
+        figure.subplots(1, len(shown), squeeze=False)[0], shown.items(), strict=True
+    ):
+        if title.endswith("true"):
+            size = abs(values).max() or 1.0
+            patches = draw_cells(axes, cells, values, Normalize(-size, size), "coolwarm")
+        else:
+            patches = draw_cells(axes, cells, values, scale)
+        axes.set_title(title)
+        figure.colorbar(patches, shrink=0.85)
+    return figure
+
+
+def colour_scale(values: Array) -> Normalize:
+    """The values' range, widened so that a nearly constant field looks constant."""
+    middle = (values.max() + values.min()) / 2
+    half = max(np.ptp(values) / 2, 0.1 * abs(middle)) or 1.0
+    return Normalize(middle - half, middle + half)
+
+
+def draw_cells(
+    axes: Axes, cells: Array, values: Array, scale: Normalize, colours: str = "viridis"
+) -> PolyCollection:
+    edges = "white" if len(cells) <= 50 else "face"
+    patches = PolyCollection(
+        list(cells), array=values, norm=scale, cmap=colours, edgecolors=edges, linewidths=0.4
+    )
+    axes.add_collection(patches)
+    axes.autoscale_view()
+    axes.set(aspect="equal", xlabel="x", ylabel="y")
+    return patches
