@@ -12,7 +12,11 @@ device: cpu
 backend: native # or torch_sparse
 exact_every: 25 # steps between exact costs, which need a solve; 0 for none
 check_gradient: false # check the adjoint against autograd before the run
-diagnostics: on # off skips all optional analysis and pictures
+diagnostics: "on" # off skips all optional analysis and pictures; full spares no cost
+
+analyze: # for python -m torchshot.analyze
+  k_max: 10
+  tau_points: 60 # rows in the map of rates
 
 hydra:
   output_subdir: null # the run writes config.yaml itself

@@ -110,3 +110,46 @@ def grid_matrix(side, shift=0.0, drift=0.0):
     """The five-point Laplacian, less `shift`, with a convection term."""
     line = sp.diags_array([-1 - drift, 2, -1 + drift], offsets=[-1, 0, 1], shape=(side, side))
     return sp.csr_array(sp.kronsum(line, line) - shift * sp.eye_array(side**2))
+
+
+def real_form(matrix):
+    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])
+
+
+def block_matrix(dense, k, tau, alpha=0.0, scheme="semi_implicit"):
+    """The paper's iteration matrix on (p, u, σ), from the definitions of T_k, U_k and X_k."""
+    each = np.eye(len(dense.M))
+    B, H, M = np.kron(each, dense.B), np.kron(each, dense.H), np.vstack(dense.M)
+    if np.iscomplexobj(B):
+        B, H, M = real_form(B), real_form(H), np.vstack([M.real, M.imag])
+    powers = [np.linalg.matrix_power(B, j) for j in range(k + 1)]
+    T = sum(powers[:k])
+    U = sum(powers[k - 1 - j].T @ H.T @ H @ powers[j] for j in range(k))
+    X = sum((powers[k - 1 - j].T @ H.T @ H @ sum(powers[:j]) for j in range(1, k)), 0 * B)
+    c = 1 / (1 + tau * alpha)
+    keep, move = (1 - tau * alpha, tau) if scheme == "explicit" else (c, c * tau)
+    return np.block(
+        [
+            [powers[k].T - move * X @ M @ M.T, U, keep * X @ M],
+            [-move * T @ M @ M.T, powers[k], keep * T @ M],
+            [-move * M.T, 0 * M.T, keep * np.eye(M.shape[1])],
+        ]
+    )
+
+
+def radius(*arguments):
+    return abs(np.linalg.eigvals(block_matrix(*arguments))).max()
+
+
+def searched_limit(dense, k, alpha=0.0, scheme="semi_implicit"):
+    """The first unstable step, by a scan and then bisection on dense eigenvalues."""
+    low, high = 0.0, 1e-5
+    while radius(dense, k, high, alpha, scheme) <= 1 + 1e-9:
+        low, high = high, high * 1.15
+        if high > 1e5:
+            return np.inf
+    for _ in range(20):
+        middle = (low + high) / 2
+        stable = radius(dense, k, middle, alpha, scheme) <= 1 + 1e-9
+        low, high = (middle, high) if stable else (low, middle)
+    return high

@@ -44,7 +44,7 @@ def test_the_default_run(train):
 def test_one_inner_step_diverges_where_two_converge(train):
     one = train("solver.k=1", "solver.tau=4.5", folder="one")
     assert (one.status, one.summary["status"]) == (3, "diverged")
-    assert one.summary["steps"] <= 50
+    assert one.summary["steps"] <= 60
     assert "smaller step" in one.out
     two = train("solver.k=2", "solver.tau=4.5", "diagnostics=off", folder="two")
     assert (two.status, two.summary["status"]) == (0, "converged")

@@ -69,7 +69,7 @@ def test_divergence_is_found_early(tau, most):
 def test_slow_divergence_shows_when_the_steps_run_out():
     layer = ts.GradientDescent(2.02)
     assert "cost growing" in ts.solve(PROBLEM, layer, 0.0, 40).message
-    assert ts.solve(PROBLEM, layer, 0.0, 130).status == "diverged"
+    assert ts.solve(PROBLEM, layer, 0.0, 250).status == "diverged"
 
 
 @pytest.mark.parametrize("form", [np.array, aslinearoperator])

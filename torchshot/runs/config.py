@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
 
-from torchshot.errors import check_choice, check_count, check_number
+from torchshot import analysis
+from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity
-from torchshot.problems import Case
+from torchshot.problems import Case, Problem
 from torchshot.solvers import GradientDescent, Layer, OneShot
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -24,12 +26,27 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 @dataclass
 class SolverConfig:
-    tau: float
+    tau: Any  #: A number or "auto".
     alpha: float
     scheme: str
 
-    def build(self) -> Layer:
-        return GradientDescent(self.tau, self.alpha, self.scheme)
+    @property
+    def inner_steps(self) -> int | None:
+        return None
+
+    def step(self, problem: Problem, k: int | None) -> float:
+        """τ as a number."""
+        if self.tau == "auto":
+            return analysis.auto_step(problem, k, self.alpha, self.scheme)
+        return float(self.tau)
+
+    def build(self, tau: float) -> Layer:
+        return GradientDescent(tau, self.alpha, self.scheme)
+
+    def check(self) -> None:
+        if isinstance(self.tau, str) and self.tau != "auto":
+            raise InputError(f"tau={self.tau!r} is not valid: use a positive number, or auto.")
+        self.build(1.0 if self.tau == "auto" else self.tau)
 
 
 @dataclass
@@ -37,8 +54,18 @@ class OneShotConfig(SolverConfig):
     k: int
     start: str
 
-    def build(self) -> Layer:
-        return OneShot(self.k, self.tau, self.alpha, self.scheme, start=self.start)
+    @property
+    def inner_steps(self) -> int:
+        return self.k
+
+    def build(self, tau: float) -> Layer:
+        return OneShot(self.k, tau, self.alpha, self.scheme, start=self.start)
+
+
+@dataclass
+class AnalyzeConfig:
+    k_max: int
+    tau_points: int
 
 
 @dataclass
@@ -52,7 +79,8 @@ class Config:
     backend: str
     exact_every: int
     check_gradient: bool
-    diagnostics: bool
+    diagnostics: str
+    analyze: AnalyzeConfig
 
     def check(self) -> None:
         """Refuse bad settings now, and not after a long assembly."""
@@ -61,12 +89,24 @@ class Config:
         check_number("tol", self.tol or 0, "non-negative")
         dtype = DTYPES[check_choice("dtype", self.dtype, DTYPES)]
         Placement.of([], dtype, self.device, self.backend)
-        self.solver.build()
+        check_choice("diagnostics", self.diagnostics, ("on", "off", "full"))
+        check_count("analyze.k_max", self.analyze.k_max)
+        check_count("analyze.tau_points", self.analyze.tau_points)
+        self.solver.check()
 
     def build_case(self) -> Case:
         return self.problem.build(
             backend=self.backend, dtype=DTYPES[self.dtype], device=self.device
         )
+
+
+def load(settings: DictConfig) -> Config:
+    """The checked config."""
+    config = cast(Config, OmegaConf.to_object(settings))
+    # YAML reads a bare on or off as a Boolean.
+    config.diagnostics = {"True": "on", "False": "off"}.get(config.diagnostics, config.diagnostics)
+    config.check()
+    return config
 
 
 def register() -> None:

@@ -31,6 +31,11 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def shown(path: Path) -> Path:
+    """The path as the user would type it."""
+    return path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path
+
+
 def write_json(path: Path, values: Mapping[str, Any]) -> None:
     """Write strict JSON, with the format version first. NaN and infinities become null."""
     text = json.dumps(_strict({"format": FORMAT, **values}), indent=2, allow_nan=False)

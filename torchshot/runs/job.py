@@ -8,7 +8,7 @@ import sys
 import time
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
@@ -20,8 +20,9 @@ from torchshot.linalg.operator import to_numpy
 from torchshot.problems import Case
 from torchshot.runs import cli
 from torchshot.runs.board import Board
-from torchshot.runs.config import Config
-from torchshot.runs.folder import FORMAT, HistoryFile, replacing, write_json
+from torchshot.runs.config import Config, load
+from torchshot.runs.diagnostics import Diagnostics
+from torchshot.runs.folder import FORMAT, HistoryFile, replacing, shown, write_json
 from torchshot.solvers import Layer, Record, Result, State, Status, solve
 
 log = logging.getLogger(__name__)
@@ -31,16 +32,19 @@ EXIT_STATUS = {Status.DIVERGED: cli.DIVERGED, Status.INTERRUPTED: cli.INTERRUPTE
 
 def train(settings: DictConfig, folder: Path) -> int:
     """Run the inversion that `settings` describe, and return the exit status."""
-    config = cast(Config, OmegaConf.to_object(settings))
-    config.check()
+    config = load(settings)
     began = time.perf_counter()
-    case, layer = config.build_case(), config.solver.build()
-    problem = case.problem
+    case, solver = config.build_case(), config.solver
+    problem, k = case.problem, solver.inner_steps
+    method: dict[str, Any] = {
+        "k": k,
+        "tau": solver.step(problem, k),
+        "alpha": solver.alpha,
+        "scheme": solver.scheme,
+    }
+    layer = solver.build(method["tau"])
     summary: dict[str, Any] = {
-        "k": getattr(layer, "k", None),
-        "tau": layer.tau,
-        "alpha": layer.alpha,
-        "scheme": layer.scheme,
+        **method,
         **{name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")},
         "seconds_setup": time.perf_counter() - began,
     }
@@ -48,12 +52,16 @@ def train(settings: DictConfig, folder: Path) -> int:
         "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**summary)
     )
     log.info("%s", layer)
+    diagnostics = None
+    if config.diagnostics != "off":
+        diagnostics = Diagnostics(problem, method, full=config.diagnostics == "full")
+        diagnostics.warn()
 
     text = OmegaConf.to_yaml(settings, resolve=True)
     (folder / "config.yaml").write_text(f"# format: {FORMAT}\n{text}", encoding="utf-8")
     with contextlib.closing(Board(folder)) as board:
         board.text("config", text)
-        board.hyperparameters(asdict(config.solver))
+        board.hyperparameters(asdict(solver) | {"tau": method["tau"]})
         if config.check_gradient:
             summary["gradient_check"] = _check_gradient(case, board)
         began = time.perf_counter()
@@ -74,7 +82,9 @@ def train(settings: DictConfig, folder: Path) -> int:
             np.save(file, to_numpy(result.sigma))
         write_json(folder / "summary.json", summary)
         board.text("outcome", result.message, last.step)
-        if config.diagnostics:
+        if diagnostics:  # After the results are safe on disk.
+            summary |= diagnostics.report(result, board, folder)
+            write_json(folder / "summary.json", summary)
             _draw(case, layer, result, folder, board)
     _announce(summary, folder)
     return EXIT_STATUS.get(result.status, 0)
@@ -129,14 +139,17 @@ def _draw(case: Case, layer: Layer, result: Result, folder: Path, board: Board) 
 
 
 def _announce(summary: dict[str, Any], folder: Path) -> None:
-    shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+    step = "tau = {tau:.4g}" + ", limit tau* = {tau_critical:.4g}" * ("tau_critical" in summary)
+    rates = (key for key in ("predicted", "observed") if f"{key}_rate" in summary)
     rows = {
         "status": f"{summary['status']}. {summary['message']}",
         "cost": f"{summary['cost']:.3e}",
         "error": None
         if summary["error"] is None
         else f"{summary['error']:.3e} (relative, in sigma)",
+        "step": step.format(**summary),
+        "rate": ", ".join(f"{summary[f'{key}_rate']:.5g} {key}" for key in rates),
         "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),
-        "folder": shown,
+        "folder": shown(folder),
     }
     print("\n".join(f"{name:7}{value}" for name, value in rows.items() if value))

@@ -16,8 +16,8 @@ from torchshot.solvers.state import State
 
 # A run has diverged when its cost, against the scale at the start, has risen by
 BLOW_UP = 1e6  # this factor;
-RUNAWAY = 25  # or by this one, and is growing faster than a transient's low power of n;
-WORSE = 10  # or by this one, and is still growing when the steps run out.
+RUNAWAY = 100  # or by this one, and is growing exponentially, or still when the steps run out.
+# Stable runs near their limit on τ can overshoot tenfold.
 
 
 class Judge:
@@ -61,7 +61,7 @@ class Judge:
         message = f"Stopped after {last.step} steps"
         recent = max(self._costs[len(self._costs) // 2 :])
         if self._trend() > 1.1 and recent > 1e-3 * self._cost_scale:  # Not just rounding noise.
-            if recent > WORSE * self._cost_scale and (growth := self._growth(state)) > WORSE:
+            if recent > RUNAWAY * self._cost_scale and (growth := self._growth(state)) > RUNAWAY:
                 return self._diverged(last, f"the cost has grown {growth:.3g}-fold")
             return Status.MAX_STEPS, f"{message}, with the cost growing. {self._advice()}"
         if self._tol > 0:

@@ -1,0 +1,74 @@
+"""The first step at which an eigenvalue reaches the unit circle, from the response's lags.
+
+λ is an eigenvalue of the explicit scheme at step τ iff 1/τ is an eigenvalue ν of
+(G(λ) + α)/(1 − λ), with G(λ) = Σ C_m λ⁻ᵐ. So 1/τ* is the largest real ν on λ = e^(iθ).
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+
+import numpy as np
+from scipy import fft
+from scipy.optimize import linear_sum_assignment
+
+from torchshot.errors import ConvergenceError
+from torchshot.linalg.operator import Array
+
+TIGHT = 1e-4  # A piece of a branch this short, relatively, is straight to its square.
+MOST_WORK = 1e10  # Angles times size³.
+
+
+def first_crossing(lags: Array, alpha: float) -> float | None:
+    """τ* of the explicit scheme. None if the circle needs too many points."""
+    sizes = np.linalg.norm(lags, axis=(1, 2))
+    memory = 1 + int(np.searchsorted(np.cumsum(sizes), 0.99 * sizes.sum()))
+    points = 16 + 4 * memory
+    if points * lags.shape[1] ** 3 > MOST_WORK:
+        return None
+
+    def branches(theta: float, G: Array | None = None) -> Array:
+        if G is None:
+            G = np.tensordot(np.exp(-1j * theta * np.arange(len(lags))), lags, 1)
+        return (np.linalg.eigvals(G) + alpha) / -np.expm1(1j * theta)
+
+    # Even angles by FFT, and ever smaller ones, where slow and unobserved modes cross.
+    stride = -(-len(lags) // (2 * points))
+    even = fft.rfft(lags, 2 * points * stride, axis=0)[stride::stride]
+    small = np.pi / points * 3.0 ** np.arange(-10, 0)
+    nodes = [(theta, branches(theta)) for theta in small]
+    nodes += [(np.pi * i / points, branches(np.pi * i / points, G)) for i, G in enumerate(even, 1)]
+
+    # At λ = −1 every ν is real. Towards λ = 1 they run off to i∞, but those of K's null space stay
+    # finite when α = 0: there, a second real eigenvalue passes through 1.
+    staying = nodes[0][1][abs(nodes[0][1].imag) < 1e-3 * nodes[0][1].real]
+    best = max(nodes[-1][1].real.max(), staying.real.max(initial=0))
+
+    queue: list[tuple[float, int, tuple[float, Array], tuple[float, Array]]] = []
+    tickets = itertools.count()
+
+    def inspect(left: tuple[float, Array], right: tuple[float, Array]) -> float:
+        """Queue an arc if a branch may meet the real axis in it. Return what it settles."""
+        a, b = left[1], right[1]
+        moved = abs(a[:, None] * np.expm1(1j * left[0]) - b * np.expm1(1j * right[0]))
+        b = b[linear_sum_assignment(moved**2)[1]]
+        length, crosses = abs(a - b), a.imag * b.imag < 0
+        near = crosses | (np.minimum(abs(a.imag), abs(b.imag)) < length / 4)
+        tight = length <= TIGHT * abs(a)
+        reach = (np.maximum(a.real, b.real) + length / 2)[near & ~tight].max(initial=0)
+        if reach > 0:
+            heapq.heappush(queue, (-reach, next(tickets), left, right))
+        a, b = a[crosses & tight], b[crosses & tight]
+        return ((a.real * b.imag - b.real * a.imag) / (b.imag - a.imag)).max(initial=0)
+
+    best = max(best, *itertools.starmap(inspect, itertools.pairwise(nodes)))
+    for _ in range(5000):
+        if not queue or -queue[0][0] <= best * (1 + 1e-8):
+            return 1 / float(best) if best > 0 else math.inf
+        _, _, left, right = heapq.heappop(queue)
+        theta = (left[0] + right[0]) / 2
+        middle = theta, branches(theta)
+        best = max(best, inspect(left, middle), inspect(middle, right))
+    raise ConvergenceError("The search for the critical step on the unit circle did not settle.")

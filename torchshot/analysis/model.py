@@ -1,0 +1,212 @@
+"""A linear problem as the theory sees it, with everything that is worth computing only once."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import weakref
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+import torch
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from torchshot.analysis import arnoldi
+from torchshot.analysis.response import (
+    MOST_COLUMNS,
+    MOST_ENTRIES,
+    Response,
+    compute_response,
+    real_rows,
+)
+from torchshot.errors import ConvergenceError, InputError, check_choice, check_count, check_number
+from torchshot.linalg.operator import Array, Chain, Operator
+from torchshot.linalg.sparse import stack
+from torchshot.problems import LinearProblem, Problem
+from torchshot.solvers.layers import SCHEMES
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+class Model:
+    """The paper's real B, M and H. `B` and `H` act on one source; `lift` extends them to all.
+
+    A vector over all sources lists them one after the other. If the problem is complex, all the
+    real parts come first, and then all the imaginary parts.
+    """
+
+    def __init__(self, problem: LinearProblem) -> None:
+        self.problem: LinearProblem = weakref.proxy(problem)  # The problem keeps its model alive.
+        self.n_sigma, self.sources = problem.n_sigma, problem.n_sources
+        self.is_complex = problem.dtype.is_complex
+        self.copies = self.sources * (1 + self.is_complex)
+        self.eps = torch.finfo(problem.dtype).eps
+        self.size = 2 * self.copies * problem.n_u + self.n_sigma  #: Of the block iteration matrix.
+        self.memory: dict[Any, Any] = {}
+
+    @cached_property
+    def B(self) -> LinearOperator:
+        return self._on_host(self.problem.system.B)
+
+    @cached_property
+    def H(self) -> LinearOperator:
+        return self._on_host(self.problem.system.H)
+
+    @cached_property
+    def M(self) -> LinearOperator:
+        system = self.problem.system
+        return self.lift(self._on_host(system.P_inverse)) @ self._from_sigma(system.C)
+
+    @cached_property
+    def K(self) -> LinearOperator:
+        """H(I − B)⁻¹M: the sum of the response where that is known, else by exact solves."""
+        with contextlib.suppress(InputError):  # Gradient descent does not need ρ(B) < 1.
+            if self.response is not None:
+                return aslinearoperator(self.response.W.sum(0))
+        system = self.problem.ordered
+        observed = Chain(system.H, self.problem.A_inverse).to_scipy()
+        return self.lift(observed) @ self._from_sigma(system.C)
+
+    def _on_host(self, op: Operator) -> LinearOperator:
+        host = op.to_scipy()
+        if max(op.shape) > arnoldi.DENSE:
+            return host
+        return aslinearoperator(arnoldi.dense(host).astype(complex if self.is_complex else float))
+
+    def _from_sigma(self, parts: tuple[Operator, ...]) -> LinearOperator:
+        op = self._on_host(stack(parts))
+        return arnoldi.operator(
+            (self.copies * parts[0].shape[0], self.n_sigma),
+            lambda x: real_rows(op @ x, 0),
+            lambda y: (op.H @ self._joined(y)).real.astype(float),
+        )
+
+    def _joined(self, x: Array) -> Array:
+        return x[: len(x) // 2] + 1j * x[len(x) // 2 :] if self.is_complex else x
+
+    def lift(self, op: LinearOperator) -> LinearOperator:
+        """An operator on one source, as a real operator on all."""
+
+        def apply(single: LinearOperator, x: Array) -> Array:
+            columns = x.shape[1]
+            y = single @ np.hstack(np.split(self._joined(x), self.sources))
+            return real_rows(np.vstack(np.split(y, self.sources, 1)), 0).reshape(-1, columns)
+
+        shape = self.copies * op.shape[0], self.copies * op.shape[1]
+        return arnoldi.operator(shape, lambda x: apply(op, x), lambda y: apply(op.H, y))
+
+    @cached_property
+    def negligible_B(self) -> bool:
+        """Whether B is zero, or only the rounding error that is left of I − P⁻¹A with P = A."""
+        x = np.random.default_rng(0).standard_normal(self.B.shape[0])
+        return bool(np.linalg.norm(self.B @ x) <= 10 * self.eps * np.linalg.norm(x) * len(x) ** 0.5)
+
+    @cached_property
+    def inner_radius(self) -> float:
+        """ρ(B)."""
+        if self.negligible_B:
+            return 0.0
+        tolerance = max(1e-6, 100 * self.eps)
+        return float(abs(arnoldi.leading_eigenvalues(self.B, 2, tolerance, 300, 20)[0]))
+
+    @cached_property
+    def contraction(self) -> float:
+        """ρ(B), which must be below 1; or 0 if Arnoldi cannot find it, as for a nilpotent B."""
+        try:
+            radius = self.inner_radius
+        except ConvergenceError:
+            return 0.0
+        if radius >= 1 - 1e-12:
+            raise InputError(
+                f"The inner iteration diverges: rho(B) is about {radius:.4g}, and one-shot methods "
+                "need rho(B) < 1. Use a P that is closer to A, damp the iteration, or use gradient "
+                "descent."
+            )
+        return radius
+
+    @cached_property
+    def response(self) -> Response | None:
+        """The response, or None where it would cost too much."""
+        terms = 30 / -math.log(self.contraction) if self.contraction else 1
+        return compute_response(self.problem.ordered, terms)
+
+    def lags(self, k: int) -> Array | None:
+        return None if self.response is None else self.response.lags(k)
+
+    @cached_property
+    def singular_values(self) -> Array | None:
+        """All n_σ singular values of K, falling; None if K is too large to form."""
+        K = self.K
+        rows, columns = K.shape
+        if (matrix := getattr(K, "A", None)) is None:
+            solves = min(K.shape) * self.sources
+            if solves > MOST_COLUMNS or solves * self.problem.n_u > MOST_ENTRIES:
+                return None
+            matrix = arnoldi.dense(K if columns <= rows else K.H)
+        return np.pad(np.linalg.svd(matrix, compute_uv=False), (0, max(columns - rows, 0)))
+
+    @cached_property
+    def norm_K(self) -> arnoldi.Norm:
+        if self.singular_values is None:
+            return arnoldi.norm(self.K)
+        return arnoldi.Norm(float(self.singular_values[0]), False)
+
+    @cached_property
+    def rank(self) -> int | None:
+        """The numerical rank of K, where its singular values are known."""
+        values = self.singular_values
+        return None if values is None else int((values > self.eps**0.7 * values[0]).sum())
+
+
+_MODELS: weakref.WeakKeyDictionary[Problem, Model] = weakref.WeakKeyDictionary()
+
+
+def model_of(problem: Problem) -> Model:
+    """The problem's model. It lives as long as the problem, whose arrays must not change."""
+    if not isinstance(problem, LinearProblem):
+        raise InputError(
+            f"The theory covers linear problems, and this is a {type(problem).__name__}: pass a "
+            "LinearProblem."
+        )
+    if problem not in _MODELS:
+        _MODELS[problem] = Model(problem)
+    return _MODELS[problem]
+
+
+def remembered(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
+    """Keep a function's results on the model that is its first argument."""
+
+    @functools.wraps(function)
+    def wrapper(model: Model, /, *args: P.args, **kwargs: P.kwargs) -> T:
+        key = function, args, tuple(kwargs.items())
+        if key not in model.memory:
+            model.memory[key] = function(model, *args, **kwargs)
+        return model.memory[key]
+
+    return wrapper
+
+
+def check_method(k: int | None, alpha: float, scheme: str = "explicit") -> float:
+    """Check a method's settings, and return α. k = None stands for gradient descent."""
+    if k is not None:
+        check_count("k", k)
+    check_choice("scheme", scheme, SCHEMES)
+    return check_number("alpha", alpha, "non-negative")
+
+
+def to_explicit(tau: float, alpha: float, scheme: str) -> float:
+    """The semi-implicit scheme at τ is the explicit one at τ/(1 + τα), step for step."""
+    if scheme == "explicit" or not alpha:
+        return tau
+    return 1 / (1 / tau + alpha)
+
+
+def from_explicit(step: float, alpha: float, scheme: str) -> float:
+    """The inverse of `to_explicit`; infinite for a step that the scheme can never reach."""
+    if scheme == "explicit" or not alpha:
+        return step
+    return step / (1 - step * alpha) if step * alpha < 1 else math.inf

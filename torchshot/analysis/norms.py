@@ -1,0 +1,127 @@
+"""The norms in the paper's bounds, and its two hypotheses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import LinearOperator
+
+from torchshot.analysis import arnoldi
+from torchshot.analysis.model import Model, model_of, remembered
+from torchshot.errors import ConvergenceError, InputError
+from torchshot.linalg import as_operator
+from torchshot.linalg.convert import MatrixLike
+from torchshot.linalg.operator import Array
+from torchshot.problems import Problem
+
+LARGEST_EXACT = 100  # s(T) is computed up to this size, and bounded from above beyond it.
+
+
+@dataclass(frozen=True)
+class Norms:
+    """Spectral norms, with all sources stacked and σ real. K is H(I − B)⁻¹M."""
+
+    B: float
+    M: float
+    H: float
+    K: float
+    rho_B: float
+    estimated: tuple[str, ...]  #: The norms that come from Lanczos, and so may be slightly low.
+
+
+def norms(problem: Problem) -> Norms:
+    """‖B‖, ‖M‖, ‖H‖, ‖K‖ and ρ(B). No large matrix is formed."""
+    model = model_of(problem)
+    found = {name: norm_of(model, name) for name in "BMH"} | {"K": model.norm_K}
+    B, M, H, K = (norm.value for norm in found.values())
+    estimated = tuple(name for name, norm in found.items() if norm.estimated)
+    return Norms(B, M, H, K, model.inner_radius, estimated)
+
+
+@remembered
+def norm_of(model: Model, name: str) -> arnoldi.Norm:
+    if name == "B" and model.negligible_B:
+        return arnoldi.Norm(0.0, model.B.shape[0] > arnoldi.DENSE)
+    return arnoldi.norm(getattr(model, name))
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """The paper's assumptions: ρ(B) < 1, and K is injective. True if both hold."""
+
+    rho_B: float
+    injective: bool | None  #: None if K is too large to tell.
+    rank: int | None
+
+    @property
+    def contracts(self) -> bool:
+        return self.rho_B < 1
+
+    def __bool__(self) -> bool:
+        return self.contracts and bool(self.injective)
+
+
+def check_hypotheses(problem: Problem) -> Hypotheses:
+    """Check both assumptions. K's rank is numerical, at about 1e-11 of ‖K‖ in float64."""
+    model = model_of(problem)
+    try:
+        rank = model.rank
+    except InputError:  # I − B is singular, so there is no K.
+        rank = None
+    if rank is not None:
+        return Hypotheses(model.inner_radius, rank == model.n_sigma, rank)
+    too_few_data = model.copies * problem.n_g < model.n_sigma
+    return Hypotheses(model.inner_radius, False if too_few_data else None, None)
+
+
+def resolvent_bound(T: MatrixLike) -> float:
+    """The paper's s(T), the supremum of ‖(I − T/z)⁻¹‖ over |z| ≥ 1, for ρ(T) < 1.
+
+    Up to size 100 it is computed, to 1e-8. For a larger T this is the upper bound Σ‖Tʲ‖, which
+    keeps a step bound safe.
+
+    >>> round(resolvent_bound([[-0.75]]), 6)
+    4.0
+    """
+    return resolvent_norm(as_operator(T).to_scipy()).value
+
+
+def resolvent_norm(T: LinearOperator, norm_T: arnoldi.Norm | None = None) -> arnoldi.Norm:
+    if T.shape[0] <= LARGEST_EXACT:
+        return arnoldi.Norm(1 / _distance_to_circle(arnoldi.dense(T).astype(complex)), False)
+    total, estimated = 1.0, False
+    for power in range(1, 65):
+        norm = norm_T if norm_T and power == 1 else arnoldi.norm(T**power)
+        estimated |= norm.estimated
+        if norm.value < 0.5 or (power == 64 and norm.value < 1):
+            return arnoldi.Norm(total / (1 - norm.value), estimated)
+        total += norm.value
+    raise ConvergenceError("s(T) cannot be bounded: the first 64 powers of T have norms above 1.")
+
+
+def _distance_to_circle(T: Array) -> float:
+    """The least singular value of z − T on |z| = 1, by Boyd and Balakrishnan's level sets.
+
+    The pencil has an eigenvalue z on the circle where `level` is a singular value of z − T. The
+    middles of the arcs between such points give a lower level, until there are none.
+    """
+    eye, zero, eigenvalues = np.eye(len(T)), np.zeros_like(T), np.linalg.eigvals(T)
+    if (radius := abs(eigenvalues).max()) >= 1:
+        raise InputError(f"s(T) is infinite for rho(T) = {radius:.4g}: pass a T with rho(T) < 1.")
+    angles = np.append(np.angle(eigenvalues[np.argmax(abs(eigenvalues))]), [0, 2, 4])
+    level = np.inf
+    while len(angles):
+        shifted = np.exp(1j * angles)[:, None, None] * eye - T
+        lowest = np.linalg.svd(shifted, compute_uv=False).min()
+        if lowest >= level:
+            break
+        level = lowest * (1 - 1e-8)
+        z = scipy.linalg.eigvals(
+            np.block([[T, level * eye], [zero, eye]]),
+            np.block([[eye, zero], [level * eye, T.conj().T]]),
+        )
+        ends = np.sort(np.angle(z[abs(abs(z) - 1) < 1e-6]))
+        angles = (ends + np.append(ends[1:], ends[:1] + 2 * np.pi)) / 2
+    return float(level)

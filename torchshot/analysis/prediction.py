@@ -1,0 +1,90 @@
+"""A whole run from the response alone, and the rate that a real run showed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchshot.analysis.model import check_method, model_of, to_explicit
+from torchshot.errors import InputError, check_choice, check_count, check_number
+from torchshot.linalg.convert import ArrayLike
+from torchshot.linalg.operator import Array, to_numpy
+from torchshot.problems import Problem
+from torchshot.solvers import Record
+
+
+class Prediction(NamedTuple):
+    """One row for the start, and one for each outer step."""
+
+    sigma: Array
+    cost: Array  #: From the current u, as in a run's history.
+    exact_cost: Array
+
+
+def predict_run(
+    problem: Problem,
+    sigma0: ArrayLike,
+    k: int | None,
+    tau: float,
+    alpha: float = 0.0,
+    scheme: str = "semi_implicit",
+    *,
+    steps: int = 500,
+    start: str = "zero",
+) -> Prediction:
+    """What `solve` would do, with no solve beyond those of the problem's response.
+
+    In inner steps t, Hu_t = Σ_j W_j σ_(t−j), and Mᴴp_t = Σ_j W_jᵀ(Hu_(t−1−j) − g).
+    """
+    alpha = check_method(k, alpha, scheme)
+    step = to_explicit(check_number("tau", tau), alpha, scheme)
+    exact_start = check_choice("start", start, ("zero", "exact")) == "exact" or k is None
+    if (response := model_of(problem).response) is None:
+        raise InputError("This problem's response would cost more than a run: call `solve`.")
+    # F is one more column of M, whose σ is always 1.
+    W = np.concatenate([response.W, response.offset[:, :, None]], 2)
+    K, g = W.sum(0), response.g
+    if k is None:  # An exact solve is a response that arrives at once, and is read two steps on.
+        W, k = K[None], 2
+    sigma = np.append(to_numpy(problem.as_sigma(sigma0)), 1.0)
+    inputs = np.tile(sigma * exact_start, (len(W), 1))
+    current = K @ inputs[0] - g
+    residuals = np.tile(current * exact_start, (len(W), 1))
+    forward, backward = np.hstack(list(W)), W.reshape(-1, len(sigma))[:, :-1]
+
+    sigmas, misfits = [sigma], [current @ current / 2]
+    with np.errstate(over="ignore", invalid="ignore"):  # A diverging run is a fair prediction.
+        for _ in range(check_count("steps", steps, 0)):
+            gradient = residuals.ravel() @ backward + alpha * sigma[:-1]
+            sigma = sigma - step * np.append(gradient, 0.0)
+            for _ in range(k):
+                inputs = np.vstack([sigma, inputs[:-1]])
+                residuals = np.vstack([current, residuals[:-1]])
+                current = forward @ inputs.ravel() - g
+            sigmas.append(sigma)
+            misfits.append(current @ current / 2)
+        run = np.array(sigmas)
+        penalty = alpha / 2 * (run[:, :-1] ** 2).sum(1)
+        exact = ((run @ K.T - g) ** 2).sum(1) / 2
+        return Prediction(run[:, :-1], misfits + penalty, exact + penalty)
+
+
+def observed_rate(history: Sequence[Record]) -> float | None:
+    """The gradient's factor per step, fitted to the last third of a run before rounding set in."""
+    norms = np.array([record.gradient_norm for record in history])
+    norms = norms[np.isfinite(norms) & (norms > 0)]
+    if len(norms) and norms[-1] < norms.max():
+        floor = max(1e-11 * norms.max(), 100 * norms.min() if _stalled(norms) else 0)
+        norms = norms[: np.flatnonzero(norms >= floor)[-1] + 1]
+    late = np.log(norms[2 * len(norms) // 3 :])
+    return float(np.exp(np.polyfit(np.arange(len(late)), late, 1)[0])) if len(late) > 3 else None
+
+
+def _stalled(norms: Array) -> bool:
+    """Whether a run fell by many digits and then stopped falling, as it does in float32."""
+    late = norms[-(len(norms) // 4 + 1) :]
+    return bool(
+        late.max() < 1e-5 * norms.max() and late[-1] > late[0] / 2 and any(np.diff(late) > 0)
+    )
