@@ -3,6 +3,8 @@ defaults:
   - _self_
   - problem: cavity
   - solver: one_shot
+  - experiment: null
+  - launcher: null
   - override hydra/job_logging: none
 
 steps: 1000 # the most outer steps
@@ -23,4 +25,10 @@ hydra:
   job:
     chdir: false
   run:
-    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+    dir: ${torchshot.fresh:outputs}
+  sweep:
+    dir: ${torchshot.fresh:multirun}
+    subdir: ${torchshot.job:} # what varies, such as k=3,tau=4.5
+  callbacks:
+    planner:
+      _target_: torchshot.runs.sweep.Planner

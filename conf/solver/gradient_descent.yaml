@@ -1,6 +1,7 @@
+# Solves exactly, so k and start have no effect. They are accepted, so that one sweep or
+# experiment can serve both methods.
 defaults:
-  - gradient_descent_schema
+  - one_shot
+  - _self_
 
-tau: auto # or a number; auto is the fastest step up to 0.9 of the stability limit
-alpha: 0.0 # Tikhonov weight
-scheme: semi_implicit # or explicit
+method: gradient_descent

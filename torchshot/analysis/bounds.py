@@ -119,9 +119,13 @@ def _applicable(model: Model, k: int) -> dict[str, tuple[Terms | tuple[float, fl
         add(hm * T**2, hm * X, b**k, None, estimated)
     if b > 0:
         with contextlib.suppress(ConvergenceError):
-            sums, power = sum_operators(model, k), model.B**k
-            measured = [arnoldi.norm(op) for op in (sums.T, sums.X, power)]
-            (T, X, bk, s), rough = _raised(*measured, resolvent_norm(power, measured[-1]))
+            sums = sum_operators(model, k)
+
+            def of_power(j: int) -> arnoldi.Norm:
+                return model.norm(f"B{j * k}", model.B ** (j * k))
+
+            measured = model.norm(f"T{k}", sums.T), model.norm(f"X{k}", sums.X), of_power(1)
+            (T, X, bk, s), rough = _raised(*measured, resolvent_norm(model.B**k, of_power))
             add(hm * T**2, m**2 * X, bk, s, estimated or rough)
     return found
 

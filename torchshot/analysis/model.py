@@ -25,6 +25,7 @@ from torchshot.analysis.response import (
 from torchshot.errors import ConvergenceError, InputError, check_choice, check_count, check_number
 from torchshot.linalg.operator import Array, Chain, Operator
 from torchshot.linalg.sparse import stack
+from torchshot.linalg.store import Arrays, shared
 from torchshot.problems import LinearProblem, Problem
 from torchshot.solvers.layers import SCHEMES
 
@@ -111,7 +112,20 @@ class Model:
         if self.negligible_B:
             return 0.0
         tolerance = max(1e-6, 100 * self.eps)
-        return float(abs(arnoldi.leading_eigenvalues(self.B, 2, tolerance, 300, 20)[0]))
+        found = self._shared(
+            "radius", lambda: {"values": arnoldi.leading_eigenvalues(self.B, 2, tolerance, 300, 20)}
+        )
+        return float(abs(found["values"][0]))
+
+    def norm(self, name: str, op: LinearOperator) -> arnoldi.Norm:
+        """The norm of an operator that `name` identifies within this problem."""
+        if name not in self.memory:
+            found = self._shared(f"norm_{name}", lambda: arnoldi.norm(op)._asdict())
+            self.memory[name] = arnoldi.Norm(float(found["value"]), bool(found["estimated"]))
+        return self.memory[name]
+
+    def _shared(self, kind: str, compute: Callable[[], Arrays]) -> Arrays:
+        return shared(kind, lambda: self.problem.fingerprint, compute)
 
     @cached_property
     def contraction(self) -> float:
@@ -132,7 +146,12 @@ class Model:
     def response(self) -> Response | None:
         """The response, or None where it would cost too much."""
         terms = 30 / -math.log(self.contraction) if self.contraction else 1
-        return compute_response(self.problem.ordered, terms)
+
+        def compute() -> Arrays:
+            response = compute_response(self.problem.ordered, terms)
+            return {} if response is None else vars(response)
+
+        return Response(**found) if (found := self._shared("response", compute)) else None
 
     def lags(self, k: int) -> Array | None:
         return None if self.response is None else self.response.lags(k)
@@ -152,7 +171,7 @@ class Model:
     @cached_property
     def norm_K(self) -> arnoldi.Norm:
         if self.singular_values is None:
-            return arnoldi.norm(self.K)
+            return self.norm("K", self.K)
         return arnoldi.Norm(float(self.singular_values[0]), False)
 
     @cached_property

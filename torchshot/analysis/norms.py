@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.linalg
 from scipy.sparse.linalg import LinearOperator
 
 from torchshot.analysis import arnoldi
-from torchshot.analysis.model import Model, model_of, remembered
+from torchshot.analysis.model import Model, model_of
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg import as_operator
 from torchshot.linalg.convert import MatrixLike
@@ -40,11 +41,10 @@ def norms(problem: Problem) -> Norms:
     return Norms(B, M, H, K, model.inner_radius, estimated)
 
 
-@remembered
 def norm_of(model: Model, name: str) -> arnoldi.Norm:
     if name == "B" and model.negligible_B:
         return arnoldi.Norm(0.0, model.B.shape[0] > arnoldi.DENSE)
-    return arnoldi.norm(getattr(model, name))
+    return model.norm(name, getattr(model, name))
 
 
 @dataclass(frozen=True)
@@ -85,15 +85,16 @@ def resolvent_bound(T: MatrixLike) -> float:
     >>> round(resolvent_bound([[-0.75]]), 6)
     4.0
     """
-    return resolvent_norm(as_operator(T).to_scipy()).value
+    op = as_operator(T).to_scipy()
+    return resolvent_norm(op, lambda power: arnoldi.norm(op**power)).value
 
 
-def resolvent_norm(T: LinearOperator, norm_T: arnoldi.Norm | None = None) -> arnoldi.Norm:
+def resolvent_norm(T: LinearOperator, norm_of_power: Callable[[int], arnoldi.Norm]) -> arnoldi.Norm:
     if T.shape[0] <= LARGEST_EXACT:
         return arnoldi.Norm(1 / _distance_to_circle(arnoldi.dense(T).astype(complex)), False)
     total, estimated = 1.0, False
     for power in range(1, 65):
-        norm = norm_T if norm_T and power == 1 else arnoldi.norm(T**power)
+        norm = norm_of_power(power)
         estimated |= norm.estimated
         if norm.value < 0.5 or (power == 64 and norm.value < 1):
             return arnoldi.Norm(total / (1 - norm.value), estimated)

@@ -15,10 +15,11 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg.convert import MatrixLike, Placement
-from torchshot.linalg.levels import LevelSolve, level_factors
+from torchshot.linalg.levels import Factors, LevelSolve, level_factors
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
 from torchshot.linalg.ordering import schedule
 from torchshot.linalg.primitive import MatrixFree
+from torchshot.linalg.store import Arrays, digest, shared
 
 log = logging.getLogger(__name__)
 
@@ -109,15 +110,13 @@ def _dense_inverse(matrix: Tensor, name: str) -> Operator:
 def _sparse_inverse(
     matrix: sp.csr_array, name: str, place: Placement
 ) -> tuple[Operator, Array, str]:
-    order, blocks, levels = schedule(matrix)
-    ordered = matrix[order][:, order]
-    with np.errstate(all="ignore"):  # Tiny pivots may overflow; the probe rejects the result.
-        factors = level_factors(ordered, blocks, hermitian=(matrix != matrix.conj().T).nnz == 0)
-    natural = np.arange(len(order))
-    if factors is not None:
+    found = shared("factors", lambda: digest(matrix), lambda: _factors(matrix))
+    order, levels, natural = found["order"], found["levels"], np.arange(matrix.shape[0])
+    if "V" in found:
+        factors = Factors(found.get("W"), found["D_inverse"], found["V"])
         host = Placement(place.dtype, torch.device("cpu"), place.backend)
         solve = LevelSolve(factors, levels, host)
-        if _is_accurate(ordered, solve):
+        if _is_accurate(matrix[order][:, order], solve):
             if place != host:
                 return LevelSolve(factors, levels, place), order, "levels"
             if not torch.backends.mkl.is_available():  # Other builds may have slow CSR kernels.
@@ -128,6 +127,14 @@ def _sparse_inverse(
     pivoted = _pivoted(matrix, name, place)
     log.info("%s needs pivoting, so its solves use SuperLU on the CPU, which is slower.", name)
     return pivoted, natural, "pivoted"
+
+
+def _factors(matrix: sp.csr_array) -> Arrays:
+    order, blocks, levels = schedule(matrix)
+    hermitian = (matrix != matrix.conj().T).nnz == 0
+    with np.errstate(all="ignore"):  # Tiny pivots may overflow; the probe rejects the result.
+        factors = level_factors(matrix[order][:, order], blocks, hermitian)
+    return {"order": order, "levels": levels, **(factors._asdict() if factors else {})}
 
 
 def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:

@@ -28,6 +28,7 @@ from skfem.models import laplace, mass
 from torchshot.errors import InputError, check_count, check_number
 from torchshot.linalg import factorize
 from torchshot.linalg.operator import Array, to_numpy
+from torchshot.linalg.store import shared
 from torchshot.models.meshes import corners, disc, overlap, square_cells
 from torchshot.problems import Case
 
@@ -86,7 +87,8 @@ class Cavity:
         device: torch.device | str | None = None,
     ) -> Case:
         """Assemble the problem and factor P."""
-        return Case.from_arrays(self.assemble(), backend=backend, dtype=dtype, device=device)
+        arrays = shared("assembly", self.__repr__, self.assemble)
+        return Case.from_arrays(arrays, backend=backend, dtype=dtype, device=device)
 
     def assemble(self) -> dict[str, Any]:
         """The arrays A, P, C, H, g, sigma0, sigma_exact and cells."""

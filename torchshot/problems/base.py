@@ -55,6 +55,11 @@ class Problem(ABC):
     def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
         """The sizes against which the state and adjoint residuals count as small."""
 
+    @property
+    def fingerprint(self) -> str | None:
+        """A hash of all the operators and data, or None if they cannot all be seen."""
+        return None
+
     def as_sigma(self, values: ArrayLike, name: str = "sigma0") -> Tensor:
         """A checked σ, in the problem's precision and on its device. A number fills all of it."""
         sigma = Placement(self.dtype.to_real(), self.device).tensor(values, name)

@@ -14,9 +14,10 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.factorize import Inverse, factorize, iterative_inverse
-from torchshot.linalg.operator import Array, IdentityMinus, Operator, Selection
+from torchshot.linalg.operator import Array, IdentityMinus, Operator, Selection, to_numpy
 from torchshot.linalg.primitive import is_traced
 from torchshot.linalg.sparse import stack
+from torchshot.linalg.store import digest
 from torchshot.problems.base import Inner, Problem
 from torchshot.problems.splitting import Splitting, checked_splitting, per_source, require_shape
 
@@ -32,6 +33,8 @@ class LinearProblem(Problem):
     >>> problem.solve_exactly(problem.as_sigma([3.0])).gradient.tolist()
     [4.0]
     """
+
+    _preconditioner: tuple[Operator, ...] = ()  # P or its inverse, as the user gave it.
 
     def __init__(
         self,
@@ -75,10 +78,12 @@ class LinearProblem(Problem):
             raise InputError("P is missing: pass a matrix close to A that is cheap to solve with.")
         operator = place.operator(given, "P")
         require_shape("P", operator.shape, system.A.shape, f"A has shape {system.A.shape}")
-        if not isinstance(P, Inverted):
-            operator = factorize(operator, name="P", backend=backend)
+        inverse = (
+            operator if isinstance(P, Inverted) else factorize(operator, name="P", backend=backend)
+        )
         problem = cls.__new__(cls)
-        problem._set_up(replace(system, P_inverse=operator), place, np.ndim(g))
+        problem._set_up(replace(system, P_inverse=inverse), place, np.ndim(g))
+        problem._preconditioner = (operator,)
         return problem
 
     def _set_up(self, system: Splitting, place: Placement, data_axes: int) -> None:
@@ -106,6 +111,14 @@ class LinearProblem(Problem):
         self._loaded = torch.as_tensor(node * 2 * s + source, device=self.device)
         nodes, self._H_adjoint = _without_empty_rows(self.ordered.H.H)
         self._observed = torch.as_tensor(nodes[:, None] * 2 * s + np.arange(s), device=self.device)
+
+    @cached_property
+    def fingerprint(self) -> str | None:
+        system = self.system
+        matrices = [op.entries() for op in (system.A, system.H, *system.C, *self._preconditioner)]
+        if any(matrix is None for matrix in matrices):
+            return None
+        return digest(*matrices, *(to_numpy(x) for x in (system.g, system.f) if x is not None))
 
     def pack(self, u: ArrayLike | None = None, p: ArrayLike | None = None) -> Tensor:
         n, s = self.n_u, self.n_sources

@@ -5,35 +5,55 @@ from __future__ import annotations
 import contextlib
 import logging
 import os
+import shlex
+import shutil
 import sys
+import traceback
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, OverrideParseException
-from omegaconf import DictConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from torchshot.errors import ConvergenceError, InputError
+from torchshot.linalg.store import sharing
+from torchshot.runs import comparison, sweep
 from torchshot.runs.config import CONF, register
+from torchshot.runs.folder import fresh_folder, shown, write_json
+from torchshot.runs.tables import table
 
 FAILED, BAD_INPUT, DIVERGED, INTERRUPTED = 1, 2, 3, 130
 
 log = logging.getLogger("torchshot")
 
-#: Takes the config and the run folder, and returns an exit status.
-Task = Callable[[DictConfig, Path], int]
+
+@dataclass(frozen=True)
+class Job:
+    settings: DictConfig
+    folder: Path
+    varied: dict[str, str] | None = None  #: In a sweep, the job's own values of what varies.
+
+
+#: Does a job, and returns an exit status.
+Task = Callable[[Job], int]
 
 
 def launch(task: Task) -> int:
-    """Run `task` on the command line's config, and return the exit status."""
+    """Run `task` on the command line's config, once or as a sweep, and return the exit status."""
     register()
+    OmegaConf.register_new_resolver("torchshot.job", sweep.job_name, replace=True)
+    OmegaConf.register_new_resolver("torchshot.fresh", fresh_folder, replace=True, use_cache=True)
+    OmegaConf.register_new_resolver("torchshot.cores", os.cpu_count, replace=True)
     statuses = [0]
 
-    def job(config: DictConfig) -> None:
-        statuses.append(_run(task, config))
+    def job(settings: DictConfig) -> None:
+        statuses.append(_run(task, settings))
 
     # Otherwise Hydra reports errors itself, with status 1 and often a traceback.
     os.environ["HYDRA_FULL_ERROR"] = "1"
@@ -45,24 +65,52 @@ def launch(task: Task) -> int:
         return _refuse(str(error), FAILED)
     except KeyboardInterrupt:
         return _refuse("Interrupted.", INTERRUPTED)
-    return max(statuses)
-
-
-def _run(task: Task, config: DictConfig) -> int:
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    log.handlers, log.propagate = [logging.StreamHandler()], False
-    log.setLevel(logging.INFO)
-    for chatty in ("skfem", "matplotlib"):
-        logging.getLogger(chatty).setLevel(logging.ERROR)
-    try:
-        return task(config, folder)
-    except (InputError, OmegaConfBaseException) as error:
-        return _refuse(_explain(error), BAD_INPUT)
-    except (ConvergenceError, OSError) as error:
-        return _refuse(str(error), FAILED)
     finally:
-        with contextlib.suppress(OSError):
+        folder = sweep.Planner.started.pop() if sweep.Planner.started else None
+        if folder:
+            shutil.rmtree(folder / sweep.SHARED, ignore_errors=True)
+    return _close_sweep(folder) if folder else max(statuses)
+
+
+def _run(task: Task, settings: DictConfig) -> int:
+    context = HydraConfig.get()
+    folder, swept = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(logging.WARNING if swept else logging.INFO)
+    logging.getLogger("skfem").setLevel(logging.ERROR)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    try:
+        with sharing(Path(context.sweep.dir) / sweep.SHARED if swept else None):
+            status = task(Job(settings, folder, sweep.job_values(context) if swept else None))
+    except (InputError, OmegaConfBaseException) as error:
+        message, status = _explain(error), BAD_INPUT
+    except (ConvergenceError, OSError) as error:
+        message, status = str(error), FAILED
+    except Exception as error:
+        if not swept:
+            raise
+        traceback.print_exc()  # It is a bug, but the other jobs go on.
+        message, status = repr(error), FAILED
+    else:
+        if swept and status == INTERRUPTED:
+            raise KeyboardInterrupt
+        return status
+    with contextlib.suppress(OSError):
+        if not swept:
             folder.rmdir()  # Hydra has made it, but a refused run leaves nothing behind.
+        elif not (folder / "summary.json").exists():
+            failure = {"status": "failed", "message": message, "exit_status": status}
+            write_json(folder / "summary.json", failure)
+    return _refuse(message, status)
+
+
+def _close_sweep(folder: Path) -> int:
+    """Print the table. A job that diverged is a result; one that failed sets the exit status."""
+    runs = comparison.ranked(comparison.read_runs(folder))
+    if any(run.history or run.status == "failed" for run in runs):
+        print("\n" + table([run.row() for run in runs]))
+        print(f"\nFor pictures: python -m torchshot.report {shlex.quote(str(shown(folder)))}")
+    return max(run.summary.get("exit_status", 0) for run in runs)
 
 
 def _explain(error: Exception) -> str:
@@ -74,6 +122,9 @@ def _explain(error: Exception) -> str:
             f"Cannot read the argument {error.override!r}: write key=value, and put a value with "
             "special characters in two pairs of quotes, as in \"key='a value'\"."
         )
+    for extra in ("joblib", "submitit"):
+        if f"Could not find 'hydra/launcher/{extra}" in str(error):
+            return f"The {extra} launcher is missing: pip install hydra-{extra}-launcher"
     cause = error.__cause__ if isinstance(error.__cause__, OmegaConfBaseException) else None
     lines = f"{error}\n{cause or ''}".split("Config search path")[0].splitlines()
     noise = ("To append to your config", "reference_type", "object_type")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -26,40 +27,43 @@ DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 @dataclass
 class SolverConfig:
+    method: str
+    k: int
     tau: Any  #: A number or "auto".
+    tau_unit: str
     alpha: float
     scheme: str
+    start: str
 
     @property
     def inner_steps(self) -> int | None:
-        return None
+        return self.k if self.method == "one_shot" else None
 
     def step(self, problem: Problem, k: int | None) -> float:
         """τ as a number."""
         if self.tau == "auto":
             return analysis.auto_step(problem, k, self.alpha, self.scheme)
-        return float(self.tau)
+        if self.tau_unit == "absolute":
+            return float(self.tau)
+        k = k if self.tau_unit == "tau_critical" else None
+        if math.isinf(limit := analysis.critical_step(problem, k, self.alpha, self.scheme)):
+            raise InputError(
+                f"{self.tau_unit} is infinite at alpha={self.alpha:g}, where every step is stable: "
+                "use tau_unit=absolute."
+            )
+        return self.tau * limit
 
     def build(self, tau: float) -> Layer:
-        return GradientDescent(tau, self.alpha, self.scheme)
+        if self.method == "gradient_descent":
+            return GradientDescent(tau, self.alpha, self.scheme)
+        return OneShot(self.k, tau, self.alpha, self.scheme, start=self.start)
 
     def check(self) -> None:
+        check_choice("method", self.method, ("one_shot", "gradient_descent"))
+        check_choice("tau_unit", self.tau_unit, ("absolute", "tau_gd", "tau_critical"))
         if isinstance(self.tau, str) and self.tau != "auto":
             raise InputError(f"tau={self.tau!r} is not valid: use a positive number, or auto.")
         self.build(1.0 if self.tau == "auto" else self.tau)
-
-
-@dataclass
-class OneShotConfig(SolverConfig):
-    k: int
-    start: str
-
-    @property
-    def inner_steps(self) -> int:
-        return self.k
-
-    def build(self, tau: float) -> Layer:
-        return OneShot(self.k, tau, self.alpha, self.scheme, start=self.start)
 
 
 @dataclass
@@ -114,5 +118,4 @@ def register() -> None:
     store = ConfigStore.instance()
     store.store("schema", Config)
     store.store("cavity_schema", Cavity, group="problem")
-    store.store("one_shot_schema", OneShotConfig, group="solver")
-    store.store("gradient_descent_schema", SolverConfig, group="solver")
+    store.store("solver_schema", SolverConfig, group="solver")

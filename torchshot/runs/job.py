@@ -6,12 +6,12 @@ import contextlib
 import logging
 import sys
 import time
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig, OmegaConf
+import torch
+from omegaconf import OmegaConf
 from tqdm import tqdm
 
 from torchshot import analysis
@@ -23,6 +23,7 @@ from torchshot.runs.board import Board
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import Diagnostics
 from torchshot.runs.folder import FORMAT, HistoryFile, replacing, shown, write_json
+from torchshot.runs.sweep import short, typed
 from torchshot.solvers import Layer, Record, Result, State, Status, solve
 
 log = logging.getLogger(__name__)
@@ -30,11 +31,12 @@ log = logging.getLogger(__name__)
 EXIT_STATUS = {Status.DIVERGED: cli.DIVERGED, Status.INTERRUPTED: cli.INTERRUPTED}
 
 
-def train(settings: DictConfig, folder: Path) -> int:
-    """Run the inversion that `settings` describe, and return the exit status."""
+def train(job: cli.Job) -> int:
+    """Run a job's inversion, and return the exit status."""
+    settings, folder, swept = job.settings, job.folder, job.varied is not None
     config = load(settings)
     began = time.perf_counter()
-    case, solver = config.build_case(), config.solver
+    case, solver = _case(config, folder.parent if swept else None), config.solver
     problem, k = case.problem, solver.inner_steps
     method: dict[str, Any] = {
         "k": k,
@@ -46,6 +48,7 @@ def train(settings: DictConfig, folder: Path) -> int:
     summary: dict[str, Any] = {
         **method,
         **{name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")},
+        "threads": torch.get_num_threads(),
         "seconds_setup": time.perf_counter() - began,
     }
     log.info(
@@ -61,11 +64,11 @@ def train(settings: DictConfig, folder: Path) -> int:
     (folder / "config.yaml").write_text(f"# format: {FORMAT}\n{text}", encoding="utf-8")
     with contextlib.closing(Board(folder)) as board:
         board.text("config", text)
-        board.hyperparameters(asdict(solver) | {"tau": method["tau"]})
+        board.hyperparameters(_hyperparameters(job, solver.method, method))
         if config.check_gradient:
             summary["gradient_check"] = _check_gradient(case, board)
         began = time.perf_counter()
-        result = _solve(config, case, layer, folder, board)
+        result = _solve(config, case, layer, folder, board, quiet=swept)
         summary["seconds_solve"] = time.perf_counter() - began
 
         last = result.history[-1]
@@ -81,13 +84,43 @@ def train(settings: DictConfig, folder: Path) -> int:
         with replacing(folder / "sigma.npy") as file:
             np.save(file, to_numpy(result.sigma))
         write_json(folder / "summary.json", summary)
+        outcome = {"steps": last.step, "converged": result.status == Status.CONVERGED}
+        board.scalars({f"convergence/{name}": value for name, value in outcome.items()})
         board.text("outcome", result.message, last.step)
         if diagnostics:  # After the results are safe on disk.
             summary |= diagnostics.report(result, board, folder)
             write_json(folder / "summary.json", summary)
             _draw(case, layer, result, folder, board)
-    _announce(summary, folder)
+    if swept:
+        print(f"{folder.name}: {result.message}")
+    else:
+        _announce(summary, folder)
     return EXIT_STATUS.get(result.status, 0)
+
+
+#: The last problem of the sweep that this process works for, with all that is cached on it.
+_latest: dict[tuple[Any, ...], Case] = {}
+
+
+def _case(config: Config, sweep: Path | None) -> Case:
+    key = sweep, repr(config.problem), config.dtype, config.device, config.backend
+    if sweep is None or key not in _latest:
+        _latest.clear()
+        _latest[key] = config.build_case()
+    return _latest[key] if sweep else _latest.pop(key)
+
+
+def _hyperparameters(job: cli.Job, name: str, method: dict[str, Any]) -> dict[str, Any]:
+    """The method as it was run, and whatever else varies in the sweep."""
+    varied = {key: typed(value) for key, value in (job.varied or {}).items()}
+    others = {key: value for key, value in varied.items() if short(key) not in method}
+    if job.settings.solver.tau_unit != "absolute":
+        others["tau_fraction"] = job.settings.solver.tau
+    return (
+        {key: value for key, value in method.items() if value is not None}
+        | {"method": name}
+        | others
+    )
 
 
 def _check_gradient(case: Case, board: Board) -> dict[str, float]:
@@ -105,9 +138,13 @@ def _check_gradient(case: Case, board: Board) -> dict[str, float]:
     return values
 
 
-def _solve(config: Config, case: Case, layer: Layer, folder: Path, board: Board) -> Result:
+def _solve(
+    config: Config, case: Case, layer: Layer, folder: Path, board: Board, quiet: bool
+) -> Result:
     pause = 0.1 if sys.stderr.isatty() else 10
-    bar = tqdm(total=config.steps, unit="step", mininterval=pause, dynamic_ncols=True)
+    bar = tqdm(
+        total=config.steps, unit="step", mininterval=pause, dynamic_ncols=True, disable=quiet
+    )
 
     def progress(state: State, record: Record) -> None:
         error = "" if record.error is None else f", error={record.error:.2e}"

@@ -8,19 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
 
 from torchshot import analysis
 from torchshot.problems import Problem
+from torchshot.runs.cli import Job
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import attempt
 from torchshot.runs.folder import shown, write_json
 from torchshot.runs.tables import cell, table
 
 
-def analyze(settings: DictConfig, folder: Path) -> int:
+def analyze(job: Job) -> int:
     """Print the limits and rates for each k, and draw the rate over (k, τ)."""
-    config = load(settings)
+    config, folder = load(job.settings), job.folder
     problem, solver = config.build_case().problem, config.solver
     hypotheses, norms = analysis.check_hypotheses(problem), attempt(lambda: analysis.norms(problem))
     rows = [_row(problem, config, k) for k in [*range(1, config.analyze.k_max + 1), None]]
