@@ -1,0 +1,1 @@
+"""The runs, figures and claims behind `experiments.reproduce`."""
