@@ -15,17 +15,26 @@ backend: native # or torch_sparse
 exact_every: 25 # steps between exact costs, which need a solve; 0 for none
 check_gradient: false # check the adjoint against autograd before the run
 diagnostics: "on" # off skips all optional analysis and pictures; full spares no cost
+checkpoint:
+  every: 100 # steps; there is always one at the end, and on SIGINT or SIGTERM
+resume: null # a run's folder, to go on with it
 
+output: null # for python -m torchshot.export: the file to write
 analyze: # for python -m torchshot.analyze
   k_max: 10
   tau_points: 60 # rows in the map of rates
 
 hydra:
+  help:
+    app_name: torchshot
+    header: |
+      torchshot [train | analyze | export] [key=value ...]    or    python -m torchshot.train ...
+      torchshot report SWEEP_FOLDER
   output_subdir: null # the run writes config.yaml itself
   job:
     chdir: false
   run:
-    dir: ${torchshot.fresh:outputs}
+    dir: ${torchshot.fresh:outputs,${resume}}
   sweep:
     dir: ${torchshot.fresh:multirun}
     subdir: ${torchshot.job:} # what varies, such as k=3,tau=4.5

@@ -1,6 +1,6 @@
 """One-shot inversion in PyTorch."""
 
-from torchshot import analysis, linalg
+from torchshot import analysis, formats, linalg
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg import dot_test
 from torchshot.problems import Case, Inverted, LinearProblem, Problem
@@ -24,6 +24,7 @@ __all__ = [
     "Status",
     "analysis",
     "dot_test",
+    "formats",
     "linalg",
     "solve",
 ]

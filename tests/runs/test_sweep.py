@@ -153,4 +153,6 @@ def test_every_config_composes(choice, need):
         need("joblib" if "joblib" in choice else "submitit")
     register()
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        assert load(compose("config", [choice])).steps > 0
+        assert (
+            load(compose("config", [choice, *["problem.path=x"] * ("files" in choice)])).steps > 0
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -16,6 +17,8 @@ from torchshot.linalg import as_operator
 from torchshot.linalg.convert import MatrixLike
 from torchshot.linalg.operator import Array
 from torchshot.problems import Problem
+
+log = logging.getLogger(__name__)
 
 LARGEST_EXACT = 100  # s(T) is computed up to this size, and bounded from above beyond it.
 
@@ -66,14 +69,31 @@ class Hypotheses:
 def check_hypotheses(problem: Problem) -> Hypotheses:
     """Check both assumptions. K's rank is numerical, at about 1e-11 of ‖K‖ in float64."""
     model = model_of(problem)
+    return Hypotheses(model.inner_radius, *_injectivity(model))
+
+
+def _injectivity(model: Model) -> tuple[bool | None, int | None]:
     try:
         rank = model.rank
     except InputError:  # I − B is singular, so there is no K.
         rank = None
     if rank is not None:
-        return Hypotheses(model.inner_radius, rank == model.n_sigma, rank)
-    too_few_data = model.copies * problem.n_g < model.n_sigma
-    return Hypotheses(model.inner_radius, False if too_few_data else None, None)
+        return rank == model.n_sigma, rank
+    return False if model.copies * model.problem.n_g < model.n_sigma else None, None
+
+
+def vet(problem: Problem, origin: str, iterative: bool = True, regularised: bool = False) -> None:
+    """Refuse an inner iteration that diverges, and warn if the data do not determine σ."""
+    model = model_of(problem)
+    try:
+        _ = iterative and model.contraction
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from error
+    if not regularised and _injectivity(model)[0] is False:
+        log.warning(
+            "warning: K = H (I - B)^-1 M is not injective, so the data do not determine sigma, and "
+            "the result depends on sigma0. Use alpha > 0, or add data."
+        )
 
 
 def resolvent_bound(T: MatrixLike) -> float:

@@ -80,7 +80,8 @@ class Placement:
             try:
                 values = np.asarray(values)
                 wide = np.complex128 if np.iscomplexobj(values) else np.float64
-                values = torch.from_numpy(values.astype(wide, order="C", casting="same_kind"))
+                # A copy by torch is always aligned alike, so BLAS rounds alike in every process.
+                values = torch.tensor(values.astype(wide, order="C", casting="same_kind"))
             except (TypeError, ValueError) as error:
                 raise InputError(
                     f"{name} is not an array of numbers ({error}): pass a tensor or a NumPy array."

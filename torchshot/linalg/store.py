@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,6 +20,20 @@ from torchshot.linalg.operator import Array
 Arrays = dict[str, Any]
 
 _FOLDER: ContextVar[Path | None] = ContextVar("folder", default=None)
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """Write a file that appears whole or not at all. A failure leaves the old one in place."""
+    partial = path.with_name(path.name + ".partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 @contextlib.contextmanager
@@ -44,9 +59,8 @@ def shared(kind: str, key: Callable[[], str | None], compute: Callable[[], Array
         if not path.exists():
             with sharing(None):  # What the result is made from need not be kept too.
                 arrays = compute()
-            partial = path.with_suffix(".partial.npz")
-            np.savez(partial, allow_pickle=False, **_flattened(arrays))
-            partial.replace(path)
+            with replacing(path) as file:
+                np.savez(file, allow_pickle=False, **_flattened(arrays))
     with np.load(path) as stored:
         return _nested(stored)
 

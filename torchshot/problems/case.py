@@ -22,6 +22,7 @@ class Case:
     sigma0: Tensor
     sigma_exact: Tensor | None = None
     cells: Array | None = None  #: Corners of the triangle of each entry of σ, shape (n_σ, 3, 2).
+    digest: str | None = None  #: A hash of the data that were read from files.
 
     @classmethod
     def from_arrays(

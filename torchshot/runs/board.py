@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import html
 import math
+import os
+import struct
+import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.plugins.hparams import summary_v2 as hp
-from torch.utils.tensorboard import SummaryWriter
+from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+from tensorboard.plugins.text.summary_v2 import text_pb
+from tensorboard.summary.writer.record_writer import RecordWriter
 
-from torchshot.linalg.operator import Array
-from torchshot.solvers import Record, State
+from torchshot.solvers import Record
 
 TAGS = {
     "cost": "cost",
@@ -26,12 +30,20 @@ TAGS = {
 
 
 class Board:
-    """A callback that logs each record against outer steps and against accumulated inner steps."""
+    """A run's event file. It replaces any earlier one, which may reach past the last checkpoint.
+
+    It is written in this thread, unlike `SummaryWriter`'s, so a full disk is an ordinary error.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self._writer = SummaryWriter(str(folder), flush_secs=2, max_queue=1000)
+        for earlier in folder.glob("events.out.tfevents.*"):
+            earlier.unlink()
+        name = f"events.out.tfevents.{int(time.time())}.{os.getpid()}"
+        self._file = RecordWriter((folder / name).open("wb"))
+        self._write(Event(file_version="brain.Event:2"))
 
-    def __call__(self, state: State, record: Record) -> None:
+    def record(self, record: Record) -> None:
+        """Log a step against outer steps and against accumulated inner steps."""
         values = {tag: getattr(record, name) for name, tag in TAGS.items()}
         # TensorBoard's axes start out linear, where a converging curve looks like a floor.
         logs = {f"log10/{tag}": math.log10(x) for tag in ("cost", "error") if (x := values[tag])}
@@ -43,23 +55,28 @@ class Board:
         known = [
             Summary.Value(tag=tag, simple_value=x) for tag, x in values.items() if x is not None
         ]
-        self._add(Summary(value=known), step)
+        self._write(Event(summary=Summary(value=known), step=step))
 
     def hyperparameters(self, values: Mapping[str, Any]) -> None:
-        """Enter this run in the HParams view, without the sub-run that `add_hparams` makes."""
+        """Enter this run in the HParams view. With no id, it goes by the run's name."""
         plain = {key: x if isinstance(x, int | float) else str(x) for key, x in values.items()}
-        self._add(hp.hparams_pb(plain, trial_id=""), 0)  # With no id, it goes by the run's name.
+        self._write(Event(summary=hparams_pb(plain, trial_id="")))
 
-    def picture(self, tag: str, pixels: Array, step: int) -> None:
-        self._writer.add_image(tag, pixels, step, dataformats="HWC")
+    def picture(self, tag: str, path: Path, step: int) -> None:
+        """Log a PNG file."""
+        png = path.read_bytes()
+        width, height = struct.unpack_from(">2I", png, 16)
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        self._write(Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)]), step=step))
 
     def text(self, tag: str, text: str, step: int = 0) -> None:
         """Log text as it is. TensorBoard would otherwise read it as Markdown."""
-        self._writer.add_text(tag, f"<pre>{html.escape(text)}</pre>", step)
+        self._write(Event(summary=text_pb(tag, f"<pre>{html.escape(text)}</pre>"), step=step))
 
     def close(self) -> None:
-        self._writer.close()
+        self._file.close()
 
-    def _add(self, summary: Summary, step: int) -> None:
-        assert self._writer.file_writer is not None
-        self._writer.file_writer.add_summary(summary, step)
+    def _write(self, event: Event) -> None:
+        event.wall_time = time.time()
+        self._file.write(event.SerializeToString())
+        self._file.flush()

@@ -9,12 +9,15 @@ import shlex
 import shutil
 import sys
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -30,6 +33,8 @@ from torchshot.runs.tables import table
 
 FAILED, BAD_INPUT, DIVERGED, INTERRUPTED = 1, 2, 3, 130
 
+PATHS = "problem.path", "resume", "output", "hydra.run.dir", "hydra.sweep.dir"
+
 log = logging.getLogger("torchshot")
 
 
@@ -37,6 +42,7 @@ log = logging.getLogger("torchshot")
 class Job:
     settings: DictConfig
     folder: Path
+    overrides: dict[str, Any]  #: What the command line set.
     varied: dict[str, str] | None = None  #: In a sweep, the job's own values of what varies.
 
 
@@ -50,7 +56,8 @@ def launch(task: Task) -> int:
     OmegaConf.register_new_resolver("torchshot.job", sweep.job_name, replace=True)
     OmegaConf.register_new_resolver("torchshot.fresh", fresh_folder, replace=True, use_cache=True)
     OmegaConf.register_new_resolver("torchshot.cores", os.cpu_count, replace=True)
-    statuses = [0]
+    statuses, argv = [0], sys.argv
+    sys.argv = [argv[0], *_prepared(argv[1:])]
 
     def job(settings: DictConfig) -> None:
         statuses.append(_run(task, settings))
@@ -66,22 +73,43 @@ def launch(task: Task) -> int:
     except KeyboardInterrupt:
         return _refuse("Interrupted.", INTERRUPTED)
     finally:
+        sys.argv = argv
         folder = sweep.Planner.started.pop() if sweep.Planner.started else None
         if folder:
             shutil.rmtree(folder / sweep.SHARED, ignore_errors=True)
     return _close_sweep(folder) if folder else max(statuses)
 
 
+def _prepared(arguments: list[str]) -> list[str]:
+    """Let users type paths as they are. Hydra's grammar has no accents, commas or brackets."""
+    swept = bool({"-m", "--multirun"} & set(arguments))
+    resumed = any(argument.startswith("resume=") for argument in arguments)
+    prepared = []
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        if key in PATHS and value not in ("", "null") and not value.startswith(("'", '"', "${")):
+            paths = value.split(",") if swept and key.startswith("problem") else [value]
+            quoted = (QuotedString(os.path.expanduser(path), Quote.single) for path in paths)  # noqa: PTH111
+            argument = f"{key}={','.join(path.with_quotes() for path in quoted)}"
+        if resumed and key.startswith("problem."):  # The stored run says which problem it is.
+            argument = "++" + argument
+        prepared.append(argument)
+    return prepared
+
+
 def _run(task: Task, settings: DictConfig) -> int:
     context = HydraConfig.get()
     folder, swept = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
-    log.handlers, log.propagate = [logging.StreamHandler()], False
-    log.setLevel(logging.WARNING if swept else logging.INFO)
-    logging.getLogger("skfem").setLevel(logging.ERROR)
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
+    parsed = OverridesParser.create().parse_overrides(list(context.overrides.task))
+    overrides = {override.key_or_group: override.value() for override in parsed}
     try:
-        with sharing(Path(context.sweep.dir) / sweep.SHARED if swept else None):
-            status = task(Job(settings, folder, sweep.job_values(context) if swept else None))
+        with (
+            _logging(logging.WARNING if swept else logging.INFO),
+            sharing(Path(context.sweep.dir) / sweep.SHARED if swept else None),
+        ):
+            status = task(
+                Job(settings, folder, overrides, sweep.job_values(context) if swept else None)
+            )
     except (InputError, OmegaConfBaseException) as error:
         message, status = _explain(error), BAD_INPUT
     except (ConvergenceError, OSError) as error:
@@ -92,16 +120,32 @@ def _run(task: Task, settings: DictConfig) -> int:
         traceback.print_exc()  # It is a bug, but the other jobs go on.
         message, status = repr(error), FAILED
     else:
-        if swept and status == INTERRUPTED:
+        if swept and status >= INTERRUPTED:
             raise KeyboardInterrupt
         return status
+    finally:
+        if not swept and folder != Path.cwd():
+            with contextlib.suppress(OSError):
+                folder.rmdir()  # Hydra has made it, and a refused run leaves nothing behind.
     with contextlib.suppress(OSError):
-        if not swept:
-            folder.rmdir()  # Hydra has made it, but a refused run leaves nothing behind.
-        elif not (folder / "summary.json").exists():
+        if swept and not (folder / "summary.json").exists():
             failure = {"status": "failed", "message": message, "exit_status": status}
             write_json(folder / "summary.json", failure)
     return _refuse(message, status)
+
+
+@contextlib.contextmanager
+def _logging(level: int) -> Iterator[None]:
+    """Show the library's log as plain lines on stderr, and silence its dependencies' chatter."""
+    for chatty in ("skfem", "matplotlib"):
+        logging.getLogger(chatty).setLevel(logging.ERROR)
+    log.handlers, log.propagate = [logging.StreamHandler()], False
+    log.setLevel(level)
+    try:
+        yield
+    finally:
+        log.handlers, log.propagate = [], True
+        log.setLevel(logging.NOTSET)
 
 
 def _close_sweep(folder: Path) -> int:

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchshot import analysis
 from torchshot.errors import InputError, check_choice, check_count, check_number
+from torchshot.formats import Files
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity
 from torchshot.problems import Case, Problem
@@ -22,6 +23,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
+PROBLEMS = {"cavity": Cavity, "files": Files}
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -73,8 +75,13 @@ class AnalyzeConfig:
 
 
 @dataclass
+class CheckpointConfig:
+    every: int
+
+
+@dataclass
 class Config:
-    problem: Any  #: One of the dataclasses registered below; each has `build`.
+    problem: Any  #: One of PROBLEMS; each has `build`.
     solver: SolverConfig
     steps: int
     tol: float | None
@@ -84,7 +91,10 @@ class Config:
     exact_every: int
     check_gradient: bool
     diagnostics: str
+    checkpoint: CheckpointConfig
+    resume: str | None
     analyze: AnalyzeConfig
+    output: str | None
 
     def check(self) -> None:
         """Refuse bad settings now, and not after a long assembly."""
@@ -94,6 +104,7 @@ class Config:
         dtype = DTYPES[check_choice("dtype", self.dtype, DTYPES)]
         Placement.of([], dtype, self.device, self.backend)
         check_choice("diagnostics", self.diagnostics, ("on", "off", "full"))
+        check_count("checkpoint.every", self.checkpoint.every, 0)
         check_count("analyze.k_max", self.analyze.k_max)
         check_count("analyze.tau_points", self.analyze.tau_points)
         self.solver.check()
@@ -106,6 +117,8 @@ class Config:
 
 def load(settings: DictConfig) -> Config:
     """The checked config."""
+    if missing := sorted(OmegaConf.missing_keys(settings)):
+        raise InputError(f"{missing[0]} has no value: give it, as in {missing[0]}=...")
     config = cast(Config, OmegaConf.to_object(settings))
     # YAML reads a bare on or off as a Boolean.
     config.diagnostics = {"True": "on", "False": "off"}.get(config.diagnostics, config.diagnostics)
@@ -117,5 +130,6 @@ def register() -> None:
     """Make the schemas known to Hydra."""
     store = ConfigStore.instance()
     store.store("schema", Config)
-    store.store("cavity_schema", Cavity, group="problem")
+    for name, schema in PROBLEMS.items():
+        store.store(f"{name}_schema", schema, group="problem")
     store.store("solver_schema", SolverConfig, group="solver")

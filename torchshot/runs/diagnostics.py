@@ -78,8 +78,8 @@ class Diagnostics:
         board.scalars({f"spectrum/{key}": figures.get(key) for key in LABELS})
         board.text("spectrum/table", as_text(figures))
         if values is not None and abs(values[0]) < 1e100:
-            pixels = plots.save(spectrum_plots.spectrum(values, figures), folder / "spectrum.png")
-            board.picture("spectrum/eigenvalues", pixels, result.steps)
+            plots.save(spectrum_plots.spectrum(values, figures), folder / "spectrum.png")
+            board.picture("spectrum/eigenvalues", folder / "spectrum.png", result.steps)
         return figures
 
     def _figures(self, result: Result) -> dict[str, Any]:

@@ -7,35 +7,45 @@ import csv
 import itertools
 import json
 import math
-import os
+import tempfile
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+from filelock import FileLock, Timeout
 
 from torchshot.errors import InputError
-from torchshot.solvers import Record, State
+from torchshot.linalg.store import replacing
+from torchshot.solvers import Record
 
 #: The version of the run folder's files. It rises when a reader would misread the new ones.
 FORMAT = 1
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """Write a file that appears whole or not at all. A failure leaves the old one in place."""
-    partial = path.with_name(path.name + ".partial")
+def claimed(folder: Path, resumed: bool) -> Iterator[None]:
+    """Keep other runs out of a folder, and a new run out of one that holds results."""
+    lock = FileLock(folder / ".lock", timeout=0)
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"Another run is using {folder}: wait for it, or stop it.") from error
+    try:
+        if not resumed and any((folder / name).exists() for name in ("checkpoint.pt", "sigma.npy")):
+            raise InputError(
+                f"{folder} already holds a run: use another folder, or go on with resume={folder}"
+            )
+        yield
     finally:
-        partial.unlink(missing_ok=True)
+        (folder / ".lock").unlink(missing_ok=True)
+        lock.release()
 
 
-def fresh_folder(parent: str) -> str:
+def fresh_folder(parent: str, resume: str | None = None) -> str:
     """Make a folder named by the time. Runs that start in the same second get one each."""
+    if resume is not None:  # Hydra makes the folder that it is given, so that must exist.
+        return resume if Path(resume).is_dir() else tempfile.mkdtemp()
     stamp = time.strftime("%Y-%m-%d_%H-%M-%S")
     for number in itertools.count(1):
         path = Path(parent, stamp + f"_{number}" * (number > 1))
@@ -85,14 +95,14 @@ def _strict(value: Any) -> Any:
 
 
 class HistoryFile:
-    """A callback that writes history.csv, a whole line at a time, so it can be read mid-run."""
+    """Writes history.csv, a whole line at a time, so it can be read mid-run."""
 
     def __init__(self, folder: Path) -> None:
         self._file = (folder / "history.csv").open("w", buffering=1, newline="")
         self._writer = csv.writer(self._file, lineterminator="\n")
         self._writer.writerow(Record._fields)
 
-    def __call__(self, state: State, record: Record) -> None:
+    def add(self, record: Record) -> None:
         self._writer.writerow(record)
 
     def close(self) -> None:

@@ -4,73 +4,141 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import sys
+import shlex
 import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from omegaconf import OmegaConf
-from tqdm import tqdm
 
 from torchshot import analysis
+from torchshot.analysis.norms import vet
 from torchshot.errors import InputError
+from torchshot.formats import Files
 from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.store import replacing
 from torchshot.problems import Case
-from torchshot.runs import cli
+from torchshot.runs import checkpoint, cli, resume
 from torchshot.runs.board import Board
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import Diagnostics
-from torchshot.runs.folder import FORMAT, HistoryFile, replacing, shown, write_json
+from torchshot.runs.folder import claimed, shown, write_json
+from torchshot.runs.recorder import Recorder
 from torchshot.runs.sweep import short, typed
-from torchshot.solvers import Layer, Record, Result, State, Status, solve
+from torchshot.solvers import Layer, Result, Status, solve
 
 log = logging.getLogger(__name__)
 
-EXIT_STATUS = {Status.DIVERGED: cli.DIVERGED, Status.INTERRUPTED: cli.INTERRUPTED}
-
 
 def train(job: cli.Job) -> int:
-    """Run a job's inversion, and return the exit status."""
-    settings, folder, swept = job.settings, job.folder, job.varied is not None
+    """Run or resume a job's inversion, and return the exit status."""
+    settings, resumed = job.settings, job.settings.resume is not None
+    folder = Path(settings.resume).absolute() if resumed else job.folder
+    if resumed:
+        settings = resume.settings_of(folder, settings, job.overrides)
     config = load(settings)
-    began = time.perf_counter()
-    case, solver = _case(config, folder.parent if swept else None), config.solver
-    problem, k = case.problem, solver.inner_steps
-    method: dict[str, Any] = {
-        "k": k,
-        "tau": solver.step(problem, k),
-        "alpha": solver.alpha,
-        "scheme": solver.scheme,
-    }
-    layer = solver.build(method["tau"])
-    summary: dict[str, Any] = {
-        **method,
-        **{name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")},
-        "threads": torch.get_num_threads(),
-        "seconds_setup": time.perf_counter() - began,
-    }
-    log.info(
-        "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**summary)
-    )
-    log.info("%s", layer)
-    diagnostics = None
-    if config.diagnostics != "off":
-        diagnostics = Diagnostics(problem, method, full=config.diagnostics == "full")
-        diagnostics.warn()
+    with claimed(folder, resumed):
+        try:
+            if not resumed:  # First of all, so that a run killed while it sets up can be resumed.
+                resume.write(folder, config)
+            run = _Run(config, folder, job.varied)
+        except InputError:
+            if not resumed:
+                (folder / resume.NAME).unlink()
+            raise
+        try:
+            return run.go()
+        except OSError as error:
+            raise OSError(
+                f"Cannot write to {folder}: {error.strerror or error}. The last checkpoint is "
+                f"intact; put that right, and go on with {_resume_argument(folder)}"
+            ) from error
 
-    text = OmegaConf.to_yaml(settings, resolve=True)
-    (folder / "config.yaml").write_text(f"# format: {FORMAT}\n{text}", encoding="utf-8")
-    with contextlib.closing(Board(folder)) as board:
-        board.text("config", text)
-        board.hyperparameters(_hyperparameters(job, solver.method, method))
+
+class _Run:
+    """Setting up changes nothing in the folder, so a refused resume loses nothing."""
+
+    def __init__(self, config: Config, folder: Path, varied: dict[str, str] | None) -> None:
+        self.config, self.folder, self.varied = config, folder, varied
+        began, solver = time.perf_counter(), config.solver
+        self.stored = stored = checkpoint.read(folder)
+        if stored and config.steps < stored["step"]:
+            raise InputError(f"steps={config.steps}, but {stored['step']} are done: allow more.")
+        self.case = case = _case(config, None if varied is None else folder.parent)
+        problem, k = case.problem, solver.inner_steps
+        self.identity = checkpoint.Identity.of(case)
+        self.start = stored and checkpoint.restore(stored, case, self.identity)
+        sizes = {name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")}
+        log.info(
+            "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**sizes)
+        )
+        if isinstance(config.problem, Files):
+            vet(problem, config.problem.path, iterative=k is not None, regularised=solver.alpha > 0)
+
+        tau = stored["tau"] if stored else solver.step(problem, k)
+        self.method: dict[str, Any] = {
+            "k": k,
+            "tau": tau,
+            "alpha": solver.alpha,
+            "scheme": solver.scheme,
+        }
+        self.layer = solver.build(tau)
+        log.info("%s%s", self.layer, f", from step {stored['step']}" if stored else "")
+        self.facts = self.method | sizes
+        self.facts |= {
+            "threads": torch.get_num_threads(),
+            "seconds_setup": time.perf_counter() - began,
+        }
+        self.diagnostics = None
+        if config.diagnostics != "off":
+            self.diagnostics = Diagnostics(problem, self.method, config.diagnostics == "full")
+            self.diagnostics.warn()
         if config.check_gradient:
-            summary["gradient_check"] = _check_gradient(case, board)
-        began = time.perf_counter()
-        result = _solve(config, case, layer, folder, board, quiet=swept)
-        summary["seconds_solve"] = time.perf_counter() - began
+            self.facts["gradient_check"] = _check_gradient(case)
 
+    def go(self) -> int:
+        config, case, folder = self.config, self.case, self.folder
+        (folder / "summary.json").unlink(missing_ok=True)  # It would describe an earlier stop.
+        with contextlib.closing(Board(folder)) as board:
+            board.text("config", resume.write(folder, config))
+            board.hyperparameters(self._hyperparameters())
+            checks = self.facts.get("gradient_check", {})
+            board.scalars({f"gradient_check/{name}": value for name, value in checks.items()})
+            past = (
+                (list(self.start.history), self.stored["seconds"])
+                if self.start and self.stored
+                else ([], 0.0)
+            )
+            recorder = Recorder(
+                folder, board, self.identity, self.method["tau"], config.checkpoint.every, *past
+            )
+            with recorder.running(config.steps, quiet=self.varied is not None):
+                result = solve(
+                    case.problem,
+                    self.layer,
+                    self.start or case.sigma0,
+                    config.steps,
+                    config.tol,
+                    callbacks=[recorder],
+                    sigma_exact=case.sigma_exact,
+                    exact_every=config.exact_every,
+                )
+                recorder.save(result.state)
+                summary = self._store(result, recorder.seconds, board)
+            if self.diagnostics and recorder.signal is None:  # The results are safe by now.
+                summary |= self.diagnostics.report(result, board, folder)
+                write_json(folder / "summary.json", summary)
+                _draw(case, self.layer, result, folder, board)
+        if self.varied is None:
+            _announce(summary, folder)
+        else:
+            print(f"{folder.name}: {result.message}")
+        if result.status == Status.INTERRUPTED:
+            return 128 + recorder.signal if recorder.signal else cli.INTERRUPTED
+        return cli.DIVERGED if result.status == Status.DIVERGED else 0
+
+    def _store(self, result: Result, seconds: float, board: Board) -> dict[str, Any]:
         last = result.history[-1]
         summary = {
             "status": result.status,
@@ -79,23 +147,25 @@ def train(job: cli.Job) -> int:
             "inner_steps": last.inner_steps,
             "cost": last.cost,
             "error": last.error,
-            **summary,
+            **self.facts,
+            "seconds_solve": seconds,
         }
-        with replacing(folder / "sigma.npy") as file:
+        with replacing(self.folder / "sigma.npy") as file:
             np.save(file, to_numpy(result.sigma))
-        write_json(folder / "summary.json", summary)
+        write_json(self.folder / "summary.json", summary)
         outcome = {"steps": last.step, "converged": result.status == Status.CONVERGED}
         board.scalars({f"convergence/{name}": value for name, value in outcome.items()})
         board.text("outcome", result.message, last.step)
-        if diagnostics:  # After the results are safe on disk.
-            summary |= diagnostics.report(result, board, folder)
-            write_json(folder / "summary.json", summary)
-            _draw(case, layer, result, folder, board)
-    if swept:
-        print(f"{folder.name}: {result.message}")
-    else:
-        _announce(summary, folder)
-    return EXIT_STATUS.get(result.status, 0)
+        return summary
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        """The method as it was run, and whatever else varies in the sweep."""
+        solver, varied = self.config.solver, self.varied or {}
+        values = {key: value for key, value in self.method.items() if value is not None}
+        values |= {key: typed(x) for key, x in varied.items() if short(key) not in self.method}
+        if solver.tau_unit != "absolute":
+            values["tau_fraction"] = solver.tau
+        return values | {"method": solver.method}
 
 
 #: The last problem of the sweep that this process works for, with all that is cached on it.
@@ -110,24 +180,9 @@ def _case(config: Config, sweep: Path | None) -> Case:
     return _latest[key] if sweep else _latest.pop(key)
 
 
-def _hyperparameters(job: cli.Job, name: str, method: dict[str, Any]) -> dict[str, Any]:
-    """The method as it was run, and whatever else varies in the sweep."""
-    varied = {key: typed(value) for key, value in (job.varied or {}).items()}
-    others = {key: value for key, value in varied.items() if short(key) not in method}
-    if job.settings.solver.tau_unit != "absolute":
-        others["tau_fraction"] = job.settings.solver.tau
-    return (
-        {key: value for key, value in method.items() if value is not None}
-        | {"method": name}
-        | others
-    )
-
-
-def _check_gradient(case: Case, board: Board) -> dict[str, float]:
+def _check_gradient(case: Case) -> dict[str, float]:
     check = analysis.check_gradient(case.problem, case.sigma0)
     taylor = analysis.taylor_test(case.problem, case.sigma0)
-    values = {"autograd_error": check.error, "taylor_order": taylor.order}
-    board.scalars({f"gradient_check/{name}": value for name, value in values.items()})
     report = (
         f"the adjoint gradient differs from autograd's by {check.error:.1e} (limit "
         f"{check.tolerance:.1e}), and the Taylor remainder has order {taylor.order:.2f}"
@@ -135,33 +190,7 @@ def _check_gradient(case: Case, board: Board) -> dict[str, float]:
     if not (check and taylor):
         raise InputError(f"Gradient check failed: {report}. Apply `dot_test` to each operator.")
     log.info("Gradient check passed: %s.", report)
-    return values
-
-
-def _solve(
-    config: Config, case: Case, layer: Layer, folder: Path, board: Board, quiet: bool
-) -> Result:
-    pause = 0.1 if sys.stderr.isatty() else 10
-    bar = tqdm(
-        total=config.steps, unit="step", mininterval=pause, dynamic_ncols=True, disable=quiet
-    )
-
-    def progress(state: State, record: Record) -> None:
-        error = "" if record.error is None else f", error={record.error:.2e}"
-        bar.set_postfix_str(f"cost={record.cost:.2e}{error}", refresh=False)
-        bar.update(record.step - bar.n)
-
-    with bar, contextlib.closing(HistoryFile(folder)) as history:
-        return solve(
-            case.problem,
-            layer,
-            case.sigma0,
-            config.steps,
-            config.tol,
-            callbacks=[history, board, progress],
-            sigma_exact=case.sigma_exact,
-            exact_every=config.exact_every,
-        )
+    return {"autograd_error": check.error, "taylor_order": taylor.order}
 
 
 def _draw(case: Case, layer: Layer, result: Result, folder: Path, board: Board) -> None:
@@ -172,21 +201,26 @@ def _draw(case: Case, layer: Layer, result: Result, folder: Path, board: Board) 
         exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
         figures["sigma"] = plots.sigma(to_numpy(result.sigma), exact, case.cells)
     for name, figure in figures.items():
-        board.picture(name, plots.save(figure, folder / f"{name}.png"), result.steps)
+        plots.save(figure, folder / f"{name}.png")
+        board.picture(name, folder / f"{name}.png", result.steps)
+
+
+def _resume_argument(folder: Path) -> str:
+    return "resume=" + shlex.quote(str(shown(folder)))
 
 
 def _announce(summary: dict[str, Any], folder: Path) -> None:
     step = "tau = {tau:.4g}" + ", limit tau* = {tau_critical:.4g}" * ("tau_critical" in summary)
     rates = (key for key in ("predicted", "observed") if f"{key}_rate" in summary)
+    error = summary["error"]
     rows = {
         "status": f"{summary['status']}. {summary['message']}",
         "cost": f"{summary['cost']:.3e}",
-        "error": None
-        if summary["error"] is None
-        else f"{summary['error']:.3e} (relative, in sigma)",
+        "error": None if error is None else f"{error:.3e} (relative, in sigma)",
         "step": step.format(**summary),
         "rate": ", ".join(f"{summary[f'{key}_rate']:.5g} {key}" for key in rates),
         "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),
         "folder": shown(folder),
+        "go on": _resume_argument(folder) * (summary["status"] == Status.INTERRUPTED),
     }
     print("\n".join(f"{name:7}{value}" for name, value in rows.items() if value))

@@ -1,0 +1,15 @@
+"""`torchshot [train | analyze | report | export] ...`. With no command, it trains."""
+
+import importlib
+import sys
+
+COMMANDS = "train", "analyze", "report", "export"
+
+
+def main() -> int:
+    command = sys.argv.pop(1) if sys.argv[1:] and sys.argv[1] in COMMANDS else "train"
+    return importlib.import_module(f"torchshot.{command}").main()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

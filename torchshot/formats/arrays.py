@@ -1,0 +1,168 @@
+"""Loads a problem's arrays, sets vectors upright, and checks each against the others."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchshot.errors import InputError
+from torchshot.formats.base import FormatError, Options, Value
+from torchshot.formats.catalogue import Entry
+from torchshot.linalg.store import Arrays
+
+
+class Reader:
+    """Every message names the file, the array and the remedy."""
+
+    def __init__(self, found: dict[str, list[Entry]], path: Path, options: Options) -> None:
+        self._found, self._path, self._options = found, path, options
+
+    def read(self, form: str) -> Arrays:
+        square, coupling, _, _, load = list(form)
+        arrays: Arrays = {}
+        origin, arrays[square] = self._one(square)
+        n = (arrays[square].shape or (0,))[0]
+        self._require(square, origin, arrays[square], (n, n), "it must be square")
+        why = f"{square} has shape {n, n}"
+        if square == "A" and "P" in self._found:
+            origin, P = self._one("P")
+            arrays["P"] = self._require("P", origin, P, (n, n), why)
+        origin, H = self._one("H")
+        H = H.reshape(1, -1) if H.shape in ((n,), (n, 1)) else H
+        arrays["H"] = self._require("H", origin, H, (*H.shape[:1], n), why)
+        arrays["g"] = g = self._columns("g", H.shape[0], None, f"H has shape {H.shape}")
+        sources = 1 if g.ndim == 1 else g.shape[1]
+        arrays[coupling] = self._coupling(coupling, n, sources, why)
+        if load in self._found:
+            arrays[load] = self._columns(load, n, sources, f"{why} and g has shape {g.shape}")
+        shape = arrays[coupling][0].shape
+        for role in {"sigma0", "sigma_exact"} & self._found.keys():
+            origin, value = self._one(role)
+            value = self._dense(value)
+            if role == "sigma0" and value.size == 1:
+                value = np.full(shape[1], value.item())
+            value = value.ravel() if value.size in value.shape else value
+            arrays[role] = self._require(
+                role, origin, value, shape[1:], f"{coupling} has shape {shape}"
+            )
+        return arrays
+
+    def _all(self, role: str) -> list[tuple[str, Value]]:
+        """Each of the role's arrays with its origin; a cell array gives its members."""
+        items = []
+        for origin, load, _ in self._found[role]:
+            value = load()
+            cells = isinstance(value, list)
+            items += [
+                (f"cell {i} of {origin}" if cells else origin, x)
+                for i, x in enumerate(listed(value), 1)
+            ]
+        for origin, value in items:
+            if isinstance(value, list) or 0 in value.shape:
+                raise self._error(role, origin, "is empty, or a nested cell array: save a matrix")
+            stored = value.tocoo() if sp.issparse(value) else None
+            if not (finite := np.isfinite(value if stored is None else stored.data)).all():
+                first = (
+                    np.argwhere(~finite)[0]
+                    if stored is None
+                    else np.array(stored.coords)[:, ~finite][:, 0]
+                )
+                place = ", ".join(str(i + 1) for i in first)
+                problem = (
+                    f"holds NaN or an infinity, first at entry ({place}): replace it with a number"
+                )
+                raise self._error(role, origin, problem)
+        if not items:
+            raise self._error(role, self._found[role][0].origin, "is an empty cell array: fill it")
+        return [(origin, _canonical(value)) for origin, value in items]
+
+    def _one(self, role: str) -> tuple[str, Value]:
+        (origin, value), *more = self._all(role)
+        if more:
+            raise self._error(role, origin, "is a cell array, but all sources share it: save one")
+        return origin, value
+
+    def _columns(self, role: str, rows: int, sources: int | None, why: str) -> Value:
+        """A vector, or a column for each source."""
+        columns = []
+        for origin, value in self._all(role):
+            value = self._dense(value)
+            value = value.ravel() if value.size == rows and rows in (*value.shape, 1) else value
+            value = value.reshape(1, -1) if rows == 1 < value.size == max(value.shape) else value
+            columns.append(self._require(role, origin, value, (rows, *value.shape[1:2]), why))
+        value = columns[0] if len(columns) == 1 else np.column_stack(columns)
+        if value.ndim == 1 or sources is None:
+            return value
+        return self._require(role, origin, value, (rows, sources), why)
+
+    def _coupling(self, role: str, n: int, sources: int, why: str) -> list[Value]:
+        items = self._all(role)
+        origin, first = items[0]
+        if (
+            len(items) == 1 and first.ndim == 3
+        ):  # NumPy stacks on the first axis, MATLAB on the last.
+            axes = [
+                axis
+                for axis, wanted in ((0, first.shape[:2]), (2, first.shape[::-2]))
+                if wanted == (sources, n)
+            ]
+            if len(axes) != 1:
+                raise self._error(
+                    role,
+                    origin,
+                    f"has shape {first.shape}, which is no clear stack of {sources} matrices "
+                    f"with {n} rows: save them as {role}_1, {role}_2, ...",
+                )
+            items = [(origin, _canonical(x)) for x in np.moveaxis(first, axes[0], 0)]
+        numbered = self._found[role][0].numbered
+        if len(items) != sources and (len(items) > 1 or numbered):
+            raise self._error(
+                role,
+                origin,
+                f"has {len(items)} matrices, but g has {sources} column(s): give one "
+                f"for each source, or a single {role} for all",
+            )
+        matrices = [x.reshape(n, 1) if x.shape in ((n,), (1, n)) else x for _, x in items]
+        for (origin, _), x in zip(items, matrices, strict=True):
+            self._require(role, origin, x, (n, *x.shape[-1:]), why)
+            self._require(role, origin, x, matrices[0].shape, "all sources share one sigma")
+        return matrices
+
+    def _dense(self, value: Value) -> Value:
+        if sp.issparse(value):
+            try:
+                self._options.allow(value.shape)
+            except FormatError as error:
+                raise InputError(
+                    f"{self._path}: a sparse g or load is made dense, and {error}."
+                ) from error
+            return value.toarray()
+        return value
+
+    def _require(
+        self, role: str, origin: str, value: Value, shape: tuple[int, ...], why: str
+    ) -> Value:
+        if value.shape == shape:
+            return value
+        # The axis that the other arrays fix is H's second, and everything else's first.
+        fixed = shape[-1] if role == "H" else shape[0]
+        turned = role not in "ABP" and value.ndim == 2 and value.shape[role != "H"] == fixed
+        remedy = "transpose it" if turned else f"save it with shape {shape}"
+        raise self._error(role, origin, f"has shape {value.shape}, but {why}: {remedy}")
+
+    def _error(self, role: str, origin: str, problem: str) -> InputError:
+        return InputError(f"{self._path}: {role} ({origin}) {problem}.")
+
+
+def listed(value: Value) -> list[Value]:
+    return value if isinstance(value, list) else [value]
+
+
+def _canonical(value: Value) -> Value:
+    if not sp.issparse(value):
+        return np.ascontiguousarray(value)
+    matrix = sp.csr_array(value)
+    matrix.sum_duplicates()
+    return matrix

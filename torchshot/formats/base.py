@@ -1,0 +1,86 @@
+"""What all readers share: their options, their result and their error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from torchshot.errors import InputError
+from torchshot.linalg.operator import Array
+
+#: A NumPy array, a SciPy sparse matrix, or a list of these from a cell array.
+Value = Any
+#: A file's arrays by name, each read on demand. A file that is a single array has the name "".
+Contents = dict[str, Callable[[], Value]]
+
+MAX_ENTRIES = 10**8
+
+
+class FormatError(InputError):
+    """A file cannot be read, or not without guessing."""
+
+
+@dataclass(frozen=True)
+class Options:
+    max_entries: int = MAX_ENTRIES
+    decimal: str | None = None  #: "point" or "comma", for tables that could be either.
+
+    def allow(self, shape: Iterable[int], stored: int | None = None) -> None:
+        """Check a declared size before it is allocated. A sparse matrix gives its `stored` too."""
+        shape = tuple(map(int, shape))
+        sizes = *shape, math.prod(shape) if stored is None else int(stored)
+        if min(sizes) < 0:
+            raise damaged(f"it declares the size {min(sizes)}")
+        if max(sizes) > self.max_entries:
+            raise FormatError(
+                f"it declares shape {shape} with {sizes[-1]:,} entries, beyond the limit "
+                f"max_entries={self.max_entries:,}. If that is right, raise problem.max_entries"
+            )
+
+    @property
+    def max_bytes(self) -> int:
+        """What a compressed stream may unpack to. An entry takes up to 50 bytes as text."""
+        return 50 * self.max_entries + 2**20
+
+    def allow_bytes(self, count: int) -> None:
+        if count > self.max_bytes:
+            raise FormatError(
+                f"it unpacks to more than max_entries={self.max_entries:,} entries would. If that "
+                "is right, raise problem.max_entries"
+            )
+
+
+def damaged(reason: str) -> FormatError:
+    return FormatError(f"{reason}, so it is cut off or damaged. Export it again")
+
+
+def expect(found: int, declared: int, what: str = "entries") -> None:
+    if found != declared:
+        raise damaged(f"it declares {declared:,} {what} but holds {found:,}")
+
+
+def from_triplets(triplets: Array, shape: tuple[int, int], first: int) -> sp.coo_array:
+    """A sparse matrix from rows (i, j, value) or (i, j, real, imaginary), counted from `first`."""
+    if not len(triplets):
+        return sp.coo_array(shape)
+    if triplets.shape[1] not in (3, 4):
+        raise damaged(
+            f"its entries have {triplets.shape[1]} numbers each, not a row, a column and a value"
+        )
+    index = triplets[:, :2] - first
+    valid = ((index >= 0) & (index < shape) & (index == np.floor(index))).all(1)
+    if not valid.all():
+        i, j = triplets[np.argmin(valid), :2]
+        raise damaged(f"it has an entry at ({i:g}, {j:g}), outside its shape {shape}")
+    values = triplets[:, 2].copy() if triplets.shape[1] == 3 else paired(triplets[:, 2:])[:, 0]
+    return sp.coo_array((values, index.T.astype(sp.get_index_dtype(maxval=max(shape)))), shape)
+
+
+def paired(parts: Array) -> Array:
+    """Complex numbers, from real and imaginary parts that alternate along the last axis."""
+    return np.ascontiguousarray(parts).view(complex)

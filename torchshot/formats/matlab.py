@@ -1,0 +1,147 @@
+"""MATLAB files: up to version 7 through SciPy, and version 7.3 through h5py."""
+
+from __future__ import annotations
+
+import io
+import struct
+import zlib
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sp
+
+from torchshot.errors import MissingDependencyError
+from torchshot.formats.base import Contents, FormatError, Options, Value, damaged
+
+HDF5 = b"\x89HDF\r\n\x1a\n"
+# Codes from the MAT-file format: of data elements, and of array classes.
+MATRIX, COMPRESSED, NUMBERS = 14, 15, (1, 2, 3, 4, 5, 6, 7, 9, 12, 13)
+CELL, SPARSE, NUMERIC = 1, 5, range(6, 16)
+
+_NOT_NUMERIC = "it is not a numeric matrix, or a cell array of them. Save a struct with -struct"
+
+
+def is_version_4(head: bytes) -> bool:
+    """These files have no signature, but their first five numbers are strongly constrained."""
+    for order in "<>" if len(head) > 20 else "":
+        kind, _, _, imaginary, name_length = struct.unpack_from(f"{order}5i", head)
+        if 0 <= kind < 2000 and kind % 1000 <= 52 and imaginary in (0, 1) and 1 < name_length < 256:
+            return True
+    return False
+
+
+def read_version_4(data: bytes, options: Options) -> Contents:
+    def load(name: str, shape: tuple[int, ...], kind: str) -> Value:
+        options.allow(shape, 0 if kind == "sparse" else None)
+        value = _loaded(data, name)  # It is not compressed, so the file's size bounds it.
+        options.allow(shape, value.size)
+        return value
+
+    return {entry[0]: partial(load, *entry) for entry in scipy.io.whosmat(io.BytesIO(data))}
+
+
+def read_version_5(data: bytes, options: Options) -> Contents:
+    """SciPy's reader trusts a file's sizes and codes, and can crash on them: check them first."""
+    order = "<" if data[126:128] == b"IM" else ">"
+
+    def load(kind: int, payload: memoryview, name: str) -> Value:
+        if kind == COMPRESSED:
+            stream = zlib.decompressobj()
+            head = stream.decompress(payload, 8)
+            options.allow_bytes(size := struct.unpack(f"{order}2I", head)[1])
+            payload = memoryview(stream.decompress(stream.unconsumed_tail, size + 1))
+            if not stream.eof:
+                raise damaged("its compressed data do not end")
+        _check_matrix(payload, order, options)
+        tag = struct.pack(f"{order}2I", MATRIX, len(payload))
+        return _loaded(b"".join([data[:128], tag, payload]), name)
+
+    contents: Contents = {}
+    for kind, payload in _elements(memoryview(data)[128:], order):
+        head = zlib.decompressobj().decompress(payload, 1000)[8:] if kind == COMPRESSED else payload
+        parts = _elements(memoryview(head), order, limit=3)
+        name = bytes(parts[-1][1]).decode("latin1")
+        contents[name or "__workspace__"] = partial(load, kind, payload, name)
+    return contents
+
+
+def _elements(data: memoryview, order: str, limit: int = -1) -> list[tuple[int, memoryview]]:
+    found: list[tuple[int, memoryview]] = []
+    while len(data) and len(found) != limit:
+        kind, size = struct.unpack_from(f"{order}2I", data)
+        start, end = 8, 8 + size + (0 if kind == COMPRESSED else -size % 8)
+        if kind >> 16:  # A small element, packed into its tag.
+            kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
+        if start + size > min(len(data), end):
+            raise damaged(f"an element declares {size:,} bytes, which are not there")
+        found.append((kind, data[start : start + size]))
+        data = data[end:]
+    return found
+
+
+def _check_matrix(payload: memoryview, order: str, options: Options, nested: bool = False) -> None:
+    (_, flags), (_, sizes), _, *parts = _elements(payload, order)
+    bits, stored = struct.unpack(f"{order}2I", flags)
+    kind, is_complex, shape = bits & 0xFF, bool(bits & 0x800), np.frombuffer(sizes, f"{order}i4")
+    if kind not in (SPARSE, *NUMERIC) and (kind != CELL or nested):
+        raise FormatError(_NOT_NUMERIC)
+    options.allow(shape, stored if kind == SPARSE else None)
+    wanted = shape.prod() if kind == CELL else 1 + is_complex + 2 * (kind == SPARSE)
+    codes = (MATRIX,) if kind == CELL else NUMBERS
+    if len(parts) != wanted or any(code not in codes for code, _ in parts):
+        raise damaged("its parts do not match its header")
+    for _, part in parts if kind == CELL else ():
+        _check_matrix(part, order, options, nested=True)
+
+
+def _loaded(data: bytes, name: str) -> Value:
+    value = scipy.io.loadmat(io.BytesIO(data), variable_names=[name], spmatrix=False)[name]
+    return list(value.ravel("F")) if value.dtype == object else value
+
+
+def read_version_73(data: bytes, options: Options) -> Contents:
+    try:
+        import h5py
+    except ImportError as error:
+        raise MissingDependencyError(
+            "MATLAB 7.3 files need h5py: pip install h5py, or save with -v7"
+        ) from error
+    file = h5py.File(io.BytesIO(data))
+
+    def child(group: Any, name: str) -> Any:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise FormatError(f"its part {name} is missing, or is a link. Save it again in MATLAB")
+        return group[name]
+
+    def numbers(dataset: Any) -> Any:
+        if dataset.external or dataset.is_virtual:
+            raise FormatError("its numbers lie in other files. Save it again in MATLAB")
+        options.allow(dataset.shape)
+        options.allow_bytes(dataset.size * dataset.dtype.itemsize)
+        values = dataset[()]
+        return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+    def value(node: Any, nested: bool = False) -> Value:
+        kind = np.bytes_(node.attrs.get("MATLAB_class", b"")).decode()
+        if "MATLAB_sparse" in node.attrs:
+            pointers = numbers(child(node, "jc")).ravel().astype(np.int64)
+            shape = int(node.attrs["MATLAB_sparse"]), len(pointers) - 1
+            options.allow(shape, pointers[-1])
+            if not pointers[-1]:
+                return sp.csc_array(shape)
+            values, rows = (numbers(child(node, part)).ravel() for part in ("data", "ir"))
+            return sp.csc_array((values, rows.astype(np.int64), pointers), shape)
+        if node.attrs.get("MATLAB_empty"):
+            return np.zeros((0, 0))
+        if kind == "cell" and not nested:
+            return [value(file[reference], True) for reference in numbers(node).ravel()]
+        if kind in ("double", "single", "logical") or kind.startswith(("int", "uint")):
+            return numbers(node).T  # HDF5 lists the axes in the opposite order.
+        raise FormatError(_NOT_NUMERIC)
+
+    def load(name: str) -> Value:
+        return value(child(file, name))
+
+    return {name: partial(load, name) for name in file if not name.startswith("#")}

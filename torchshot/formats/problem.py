@@ -1,0 +1,155 @@
+"""Linear problems from users' files, and back into a file."""
+
+from __future__ import annotations
+
+import logging
+import os
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import torch
+
+from torchshot.analysis.norms import vet
+from torchshot.errors import InputError, check_choice, check_count
+from torchshot.formats.arrays import Reader, listed
+from torchshot.formats.base import MAX_ENTRIES, Options, Value
+from torchshot.formats.catalogue import Catalogue, Entry
+from torchshot.formats.dirichlet import without_penalised_rows
+from torchshot.linalg.store import Arrays, digest, replacing, shared
+from torchshot.problems import Case
+
+log = logging.getLogger(__name__)
+
+FORMS = "BMHgF", "ACHgf"  # The square matrix, the coupling, H, g and the load.
+
+
+@dataclass
+class Names:
+    """What each array is called in the files. None ignores it."""
+
+    B: str | None = "B"
+    M: str | None = "M"
+    F: str | None = "F"
+    A: str | None = "A"
+    P: str | None = "P"
+    C: str | None = "C"
+    f: str | None = "f"
+    H: str | None = "H"
+    g: str | None = "g"
+    sigma0: str | None = "sigma0"
+    sigma_exact: str | None = "sigma_exact"
+
+
+@dataclass
+class Files:
+    """A linear problem in one container, or in a folder with a file for each array."""
+
+    path: str
+    names: Names = field(default_factory=Names)
+    max_entries: int = MAX_ENTRIES  #: The largest size that a file may declare.
+    decimal: str | None = None  #: "point" or "comma", for tables that could be either.
+
+    def __post_init__(self) -> None:
+        self.path = str(Path(self.path).expanduser().absolute())
+
+    def build(self, **placement: Any) -> Case:
+        arrays = shared("assembly", self.__repr__, self.assemble)
+        try:
+            case = Case.from_arrays(arrays, **placement)
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from error
+        parts = [x for _, value in sorted(arrays.items()) for x in listed(value)]
+        return replace(case, digest=digest(*parts))
+
+    def assemble(self) -> Arrays:
+        """The checked arrays, with vectors upright and penalised rows removed."""
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, ("point", "comma"))
+        options = Options(check_count("max_entries", self.max_entries), self.decimal)
+        names = {role: name for role, name in asdict(self.names).items() if name}
+        catalogue = Catalogue(Path(self.path), list(names.values()), options)
+        found = {
+            role: entries
+            for role, name in names.items()
+            if (entries := catalogue.find(name, per_source=role in "MCgFf"))
+        }
+        form = _form(found, names, catalogue)
+        arrays = Reader(found, catalogue.path, options).read(form)
+        try:
+            return without_penalised_rows(arrays) if "A" in arrays else arrays
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from error
+
+
+def _form(found: dict[str, list[Entry]], names: dict[str, str], catalogue: Catalogue) -> str:
+    """Which of the two forms the files hold. Refuse them if that is neither, or both."""
+    where = catalogue.path
+    plain, split = (sum(role in found for role in roles) for roles in ("BM", "AC"))
+    if plain == split == 2 and "P" in found:
+        raise InputError(
+            f"{where} holds both B, M and A, P, C: ignore one set, as with problem.names.B=null."
+        )
+    form = FORMS[split + ("P" in found) / 2 > plain and plain < 2]
+    renamed = [role for role, name in names.items() if name != role]
+    if missing := [role for role in [*form[:4], *renamed] if role not in found]:
+        role = missing[0]
+        raise InputError(
+            f"{where} has no array {names.get(role, role)}; it holds "
+            f"{', '.join(catalogue.names[:30]) or 'nothing'}. A problem needs B, M, H and g, or A, "
+            f"P, C, H and g: add it, or give its name with problem.names.{role}=NAME."
+        )
+    if form[0] == "A" and "P" not in found:
+        raise InputError(
+            f"{where} has A but no P. Add a matrix P close to A that is cheap to solve with; or "
+            "name one with problem.names.P=NAME; or use problem.names.P=A, which factors A itself, "
+            "so that each inner step is an exact solve."
+        )
+    if (other := form[4].swapcase()) in found and form[4] not in found:
+        log.warning(
+            "warning: %s is ignored, as the load of this form is %s. To use it, set "
+            "problem.names.%s=%s.", found[other][0].origin, form[4], form[4], names[other]
+        )  # fmt: skip
+    return form
+
+
+def load(
+    path: str | os.PathLike[str],
+    *,
+    names: dict[str, str | None] | None = None,
+    max_entries: int = MAX_ENTRIES,
+    decimal: str | None = None,
+    backend: str = "native",
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
+) -> Case:
+    """Read a linear problem, as `problem=files` does. docs/your-problem.md has the rules.
+
+    Raises `InputError` for anything that cannot be used, ρ(B) ≥ 1 included.
+    """
+    for role in names or {}:
+        check_choice("names", role, asdict(Names()))
+    files = Files(os.fspath(path), Names(**names or {}), max_entries, decimal)
+    case = files.build(backend=backend, dtype=dtype, device=device)
+    vet(case.problem, files.path)
+    return case
+
+
+def export(arrays: Arrays, path: str | os.PathLike[str]) -> None:
+    """Write a problem's arrays as a new MATLAB file, which `load`, MATLAB and Octave all read."""
+
+    def stored(value: Value) -> Value:
+        if not isinstance(value, list):
+            return value
+        cell = np.empty(len(value), object)
+        for i, item in enumerate(value):
+            cell[i] = item
+        return cell
+
+    if Path(path).exists():
+        raise InputError(f"{path} exists already: choose another name, or remove it.")
+    with replacing(Path(path)) as file:
+        variables = {name: stored(value) for name, value in arrays.items()}
+        scipy.io.savemat(file, variables, do_compression=True, oned_as="column")

@@ -1,0 +1,114 @@
+"""Text as people save it, and the numbers in it. Text stays bytes, which take the least memory."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import re
+import warnings
+
+import numpy as np
+
+from torchshot.formats.base import FormatError, damaged
+from torchshot.linalg.operator import Array
+
+
+class Doubt(UserWarning):
+    """A file was read, but may not be whole."""
+
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LOOKALIKES = {"\ufeff": b"", "\u2212": b"-", "\u00a0": b" ", "\u202f": b" ", "\r\n": b"\n"}
+_EXPONENTS = bytes.maketrans(b"Dd", b"ee")
+_PAIRS = bytes.maketrans(b"Dd(,)", b"ee   ")
+_ONE_A_LINE = bytes.maketrans(b" \t", b"\n\n")
+
+
+def encoding_of(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by a byte-order mark or by the zero bytes in ASCII characters."""
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    for encoding, zeros, letters in (
+        ("utf-16-le", head[1::2], head[::2]),
+        ("utf-16-be", head[::2], head[1::2]),
+    ):
+        if letters and 0 not in letters and zeros.count(0) >= 0.5 * len(letters):
+            return encoding
+    return None
+
+
+def decoded(data: bytes) -> bytes:
+    """In UTF-8, with Unix line ends. Numbers are ASCII, so other code pages stay as they are."""
+    if encoding := encoding_of(data[:200]):
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError as error:
+            raise damaged(f"it is not valid {encoding}") from error
+    if b"\0" in data:
+        raise FormatError(
+            "it is binary, in none of the known formats, or damaged. Save it as .npy, .npz, .mat, "
+            "Matrix Market or CSV"
+        )
+    for character, plain in _LOOKALIKES.items():
+        data = data.replace(character.encode(), plain)
+    return data.replace(b"\r", b"\n").rstrip(b"\x1a")
+
+
+def rows(body: bytes, separator: str | None = None, dtype: type = float) -> Array:
+    """The numbers in `body`, a row for each line. Fortran's D exponents count as E."""
+    return _parsed(body.translate(_EXPONENTS), separator, dtype)
+
+
+def rows_with_pairs(body: bytes) -> Array:
+    """Numbers between blanks, where a complex `(re,im)` gives two."""
+    return _parsed(body.translate(_PAIRS), None, float) if b"(" in body else rows(_points(body))
+
+
+def flat(body: bytes) -> Array:
+    """The same, as one vector, however the lines are broken."""
+    return rows_with_pairs(
+        body.replace(b",", b"\n").translate(_ONE_A_LINE)
+        if b"(" in body
+        else body.translate(_ONE_A_LINE)
+    ).ravel()
+
+
+def _points(body: bytes) -> bytes:
+    """Where blanks separate the numbers and none has a point, a comma can only be a decimal one."""
+    return body if b"." in body else body.replace(b",", b".")
+
+
+def _parsed(body: bytes, separator: str | None, dtype: type) -> Array:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # No rows is no error here.
+            return np.loadtxt(io.BytesIO(body), dtype, None, separator, ndmin=2, encoding="latin1")
+    except ValueError as error:
+        if found := re.search(r"string (.*) to \w+ at row (\d+), column (\d+)", str(error)):
+            value, row, column = found.groups()
+            what = "an empty cell" if not value.strip("' ") else value[:40]
+            raise FormatError(
+                f"row {int(row) + 1} of its numbers has {what} in column {column}, where a number "
+                "belongs. Correct it, or export the file again"
+            ) from error
+        raise damaged(f"its rows differ in length ({str(error).partition(';')[0]})") from error
+
+
+def check_ending(data: bytes) -> None:
+    """Programs end their last line. Without that, the last number may have lost digits."""
+    tail = data[-4000:]
+    if tail[-1:].isspace() or tail.endswith(b")"):
+        return
+    *others, last = [line.split()[-1] for line in tail.splitlines()[-6:] if line.strip()] or [b""]
+    if len(others) > 3 and len(last) < min(map(len, others)) - 3:
+        raise FormatError(
+            f"it ends in the middle of a line, with the short number {last.decode('latin1')!r}, so "
+            "it looks cut off. Export it again; if it is whole, add a line break at its end"
+        )
+    warnings.warn(Doubt("it has no final line break. Check that it is not cut off."), stacklevel=2)

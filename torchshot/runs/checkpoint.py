@@ -1,0 +1,112 @@
+"""checkpoint.pt: all that a run needs to go on, as tensors and plain values."""
+
+from __future__ import annotations
+
+import io
+import math
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchshot.errors import InputError
+from torchshot.linalg.store import replacing
+from torchshot.problems import Case, Inner
+from torchshot.runs.folder import FORMAT, check_format
+from torchshot.solvers import Record, Result, State, Status
+
+NAME = "checkpoint.pt"
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Tells whether a problem is still the one that a run began with.
+
+    Users' files must be the same to the bit. A built-in problem is assembled anew, with rounding
+    that may differ on another machine, so it must only answer a fixed probe alike.
+    """
+
+    digest: str | None
+    probe: Tensor
+
+    @classmethod
+    def of(cls, case: Case) -> Identity:
+        problem = case.problem
+
+        def wave(like: Tensor) -> Tensor:
+            counter = torch.arange(like.numel(), dtype=torch.float64)
+            return counter.square().remainder(97).cos().view(like.shape).to(like)
+
+        with torch.no_grad():
+            inner = problem.iterate(problem.pack(), case.sigma0 + 0.01 * wave(case.sigma0), 2)
+            sizes = [field.norm() for field in problem.unpack(inner.fields)]
+            probe = torch.stack([inner.misfit, inner.gradient.norm(), *sizes])
+        return cls(case.digest, probe.cpu())
+
+    def matches(self, other: Identity) -> bool:
+        tolerance = max(1e-6, 1e4 * torch.finfo(self.probe.dtype).eps)
+        if self.digest or other.digest:
+            return self.digest == other.digest
+        return torch.allclose(self.probe, other.probe, rtol=tolerance, atol=0)
+
+
+def save(
+    folder: Path, state: State, history: list[Record], identity: Identity, facts: dict[str, Any]
+) -> None:
+    """Replace the checkpoint, atomically. `facts` holds the step τ and the seconds spent."""
+    u, p = state.problem.unpack(state.inner.fields)
+    rows = [[math.nan if value is None else value for value in record] for record in history]
+    tensors = {"sigma": state.sigma, "u": u, "p": p, **state.inner._asdict()}
+    del tensors["fields"]  # u and p are in the user's numbering, which no later release changes.
+    contents = {
+        "format": FORMAT,
+        "step": state.step,
+        "inner_steps": state.inner_steps,
+        **{name: tensor.cpu() for name, tensor in tensors.items()},
+        "history": torch.tensor(rows, dtype=torch.float64),
+        **vars(identity),
+        **facts,
+    }
+    buffer = io.BytesIO()  # torch would report a full disk as an opaque RuntimeError.
+    torch.save(contents, buffer)
+    with replacing(folder / NAME) as file:
+        file.write(buffer.getbuffer())
+
+
+def read(folder: Path) -> dict[str, Any] | None:
+    """The checkpoint's contents, or None if the run never got as far as one."""
+    if not (path := folder / NAME).exists():
+        return None
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
+            if member := archive.testzip():
+                raise ValueError(member)
+        contents = torch.load(path, "cpu", weights_only=True)
+    except Exception as error:
+        raise InputError(
+            f"{path} is damaged, or holds more than tensors and plain values: restore it, or "
+            "remove it to run again from the start."
+        ) from error
+    check_format(path, contents)
+    return contents
+
+
+def restore(contents: dict[str, Any], case: Case, identity: Identity) -> Result:
+    """The run so far, for `solve` to continue."""
+    if not identity.matches(Identity(contents["digest"], contents["probe"])):
+        raise InputError(
+            "The problem's data have changed since this run began, so it cannot go on: restore "
+            "them, or start a new run."
+        )
+    problem = case.problem
+    sigma, *readings = (contents[name].to(problem.device) for name in ("sigma", *Inner._fields[1:]))
+    inner = Inner(problem.pack(contents["u"], contents["p"]), *readings)
+    history = []
+    for step, inner_steps, *values in contents["history"].tolist():
+        values[4:] = [None if math.isnan(value) else value for value in values[4:]]
+        history.append(Record(int(step), int(inner_steps), *values))
+    state = State(problem, sigma, inner, contents["step"], contents["inner_steps"])
+    return Result(Status.INTERRUPTED, "", state, history, case.sigma0)
