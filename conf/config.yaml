@@ -12,12 +12,13 @@ tol: null # null: 1e-8 in float64, 1e-5 in float32; 0 makes every step
 dtype: float64 # or float32
 device: cpu
 backend: native # or torch_sparse
-exact_every: 25 # steps between exact costs, which need a solve; 0 for none
+exact_every: 50 # steps between exact costs, which need a solve; 0 for none
 check_gradient: false # check the adjoint against autograd before the run
 diagnostics: "on" # off skips all optional analysis and pictures; full spares no cost
 checkpoint:
   every: 100 # steps; there is always one at the end, and on SIGINT or SIGTERM
 resume: null # a run's folder, to go on with it
+rank_timeout: 1800 # under torchrun, the seconds that a rank waits for the others
 
 output: null # for python -m torchshot.export: the file to write
 analyze: # for python -m torchshot.analyze

@@ -1,72 +1,170 @@
-"""Time one-shot steps on the cavity against the same loop on SciPy's default `splu`."""
+"""Time one inversion of the cavity by torchshot and by its peers, each in a process of its own.
+
+The sides take turns, and must all give the same σ. Peers that are not installed are left out;
+`pip install -e ".[bench]"` and `make torch-sparse` bring them. It reads memory from Linux's /proc.
+"""
 
 from __future__ import annotations
 
 import argparse
-import statistics
+import importlib
+import importlib.util
+import math
+import multiprocessing
+import re
 import time
-from collections.abc import Iterator
+import timeit
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from pathlib import Path
+from statistics import median
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
-import torch
-from scipy.sparse.linalg import splu
 
-import torchshot as ts
-from torchshot.linalg.operator import Array
-from torchshot.models import Cavity
+from experiments.sides import SIDES, Arrays, K
 
-K, TAU = 3, 4.0
-
-
-def with_torchshot(arrays: dict[str, Any]) -> Iterator[Array]:
-    case, layer = ts.Case.from_arrays(arrays), ts.OneShot(K, TAU)
-    state = layer.init(case.problem, case.sigma0)
-    while True:
-        yield state.sigma.numpy()
-        with torch.no_grad():
-            state = layer(case.problem, state)
+#: For each size: the mesh size, the rounds, and the steps that each side makes in a round.
+SIZES = {
+    "6k": (0.0487, 10, 20),
+    "130k": (0.0105, 10, 20),
+    "1M": (0.0038, 3, 2),
+}
+#: These are no part of a target, so they skip all rounds but the first.
+BRIEF = "torch-sla", "torch-sparse back end"
 
 
-def with_scipy(arrays: dict[str, Any]) -> Iterator[Array]:
-    A, H, g, sigma = (arrays[name] for name in ("A", "H", "g", "sigma0"))
-    lu, C, s = splu(arrays["P"].tocsc()), sp.vstack(arrays["C"], format="csc"), g.shape[1]
-    z = np.zeros((A.shape[0], 2 * s))
-    while True:
-        yield sigma
-        sigma = sigma - TAU * (C.T @ z[:, s:].T.ravel())
-        load = (C @ sigma).reshape(s, -1).T
-        for _ in range(K):
-            defect = A @ z
-            defect[:, :s] -= load
-            defect[:, s:] -= H.T @ ((H @ z)[:, :s] - g)
-            z -= lu.solve(defect)
+@dataclass
+class Timing:
+    setup: float
+    rounds: list[float] = field(default_factory=list)  #: Seconds for each step, by round.
+    gigabytes: float = math.nan
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--h", type=float, default=0.0105)
-    parser.add_argument("--steps", type=int, default=15)
-    options = parser.parse_args()
-    arrays = Cavity(h=options.h).assemble()
-    sides = {"torchshot": with_torchshot(arrays), "SciPy": with_scipy(arrays)}
-    seconds: dict[str, list[float]] = {name: [] for name in sides}
-    for _ in range(options.steps + 1):
+def work(name: str, pipe: Connection) -> None:
+    start, package = SIDES[name]
+    importlib.import_module(package)
+    side, steps = start(pipe.recv()), None
+    while steps != 0:
+        began = time.perf_counter()
+        sigma = next(side) if steps is None else side.send(steps)
+        peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        pipe.send((time.perf_counter() - began, sigma, int(peak) / 1e6))
+        steps = pipe.recv()
+    side.close()
+
+
+def race(arrays: Arrays, names: list[str], rounds: int, steps: int) -> dict[str, Timing]:
+    context, pipes, timings = multiprocessing.get_context("spawn"), {}, {}
+    for name in names:
+        pipes[name], theirs = context.Pipe()
+        context.Process(target=work, args=(name, theirs), daemon=True).start()
+        theirs.close()
+        pipes[name].send(arrays)
+        timings[name] = Timing(pipes[name].recv()[0])
+    for number in range(rounds):
         sigmas = []
-        for name, side in sides.items():
-            time.sleep(0.3)  # The other side's idle threads spin for a while.
-            began = time.perf_counter()
-            sigmas.append(next(side))
-            seconds[name].append(time.perf_counter() - began)
-        np.testing.assert_allclose(sigmas[0], sigmas[1], rtol=1e-6)
-    step = {name: statistics.median(times[1:]) for name, times in seconds.items()}
-    print(f"{arrays['A'].shape[0]:,} unknowns")
-    for name, times in seconds.items():
-        ratio = step[name] / step["torchshot"]
-        print(
-            f"{name:10} set-up {times[0]:.2f} s, step {1e3 * step[name]:.1f} ms, ratio {ratio:.1f}"
-        )
+        for name in (name for name in names if not (number and name in BRIEF)):
+            time.sleep(0.3)  # The last side's idle threads spin for a while.
+            pipes[name].send(steps)
+            taken, sigma, timings[name].gigabytes = pipes[name].recv()
+            timings[name].rounds.append(taken / steps)
+            sigmas.append(sigma)
+            np.testing.assert_allclose(sigma, sigmas[0], rtol=1e-6, err_msg=f"{name} disagrees")
+    for pipe in pipes.values():
+        pipe.send(0)
+    return timings
+
+
+def floor(arrays: Arrays) -> str:
+    """The bytes that a step must move, at the bandwidth of a large copy; and the kernel's limit."""
+    import torch
+
+    from torchshot.linalg import as_operator
+    from torchshot.linalg.levels import level_factors
+    from torchshot.linalg.ordering import schedule
+
+    order, blocks, _ = schedule(arrays["P"])
+    factors = level_factors(arrays["P"][order][:, order], blocks, hermitian=True)
+    assert factors is not None
+    # An entry is 12 bytes. The block is read and written by the product, the solve's three
+    # passes and the update.
+    entries = 2 * factors.V.nnz + factors.D_inverse.nnz + arrays["A"].nnz
+    moved = K * (12 * entries + 10 * 8 * 2 * arrays["g"].shape[1] * len(order))
+    source, target = torch.ones(10**8), torch.zeros(10**8)
+    bandwidth = 2 * source.nbytes / seconds(lambda: target.copy_(source))
+    V, x = as_operator(factors.V), torch.ones(len(order), 12, dtype=torch.float64)
+    out = torch.empty_like(x)
+    per_entry = seconds(lambda: V.multiply(x, out)) / factors.V.nnz
+    return (
+        f"Floor: {moved / 1e6:,.0f} MB a step at {bandwidth / 1e9:.0f} GB/s is "
+        f"{1e3 * moved / bandwidth:.3g} ms. torch's CSR kernel takes {1e9 * per_entry:.2f} ns for "
+        f"an entry and 12 columns, which for a step's {K * entries / 1e6:.3g} million entries is "
+        f"{1e3 * K * entries * per_entry:.3g} ms."
+    )
+
+
+def seconds(work: Callable[[], object]) -> float:
+    time.sleep(0.3)
+    return median(timeit.repeat(work, number=1, repeat=15))
+
+
+def report(timings: dict[str, Timing], steps: int) -> str:
+    """Medians over the rounds; but the mean for logging, whose costs come in lumps."""
+    ours = timings["torchshot"]
+
+    def whole(timing: Timing) -> float:
+        return timing.setup + steps * sum(timing.rounds)
+
+    lines = [
+        f"| Side | Set-up, s | Step, ms | Ratio | {steps * len(ours.rounds)} steps and set-up, s "
+        "| Ratio | Peak, GB |",
+        "|---|--:|--:|--:|--:|--:|--:|",
+    ]
+    for name, timing in timings.items():
+        step = (np.mean if "logging" in name else np.median)(timing.rounds)
+        base = (np.mean if "logging" in name else np.median)(ours.rounds)
+        cells: list[Any] = [
+            f"{timing.setup:.2f}",
+            f"{1e3 * step:,.1f}",
+            f"{step / base:.2f}",
+            "",
+            "",
+        ]
+        if len(timing.rounds) == len(ours.rounds):
+            cells[3:] = f"{whole(timing):.1f}", f"{whole(timing) / whole(ours):.2f}"
+        lines.append(f"| {name} | {' | '.join(cells)} | {timing.gigabytes:.2f} |")
+    return "\n".join(lines)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    from torchshot.models import Cavity
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["6k", "130k", "1M"])
+    parser.add_argument("--peers", nargs="*", choices=list(SIDES)[1:], default=list(SIDES)[1:])
+    parser.add_argument("--rounds", type=int, help="default: 10, and 3 at 1M")
+    options = parser.parse_args(arguments)
+    names = ["torchshot", *(x for x in options.peers if importlib.util.find_spec(SIDES[x][1]))]
+    earlier = None
+    for size in options.sizes:
+        (h, rounds, steps), began = SIZES[size], time.perf_counter()
+        arrays = Cavity(h=h).assemble()
+        n, assembly = arrays["A"].shape[0], time.perf_counter() - began
+        present = [name for name in names if "logging" not in name or size != "1M"]
+        timings = race(arrays, present, options.rounds or rounds, steps)
+        print(f"\n{n:,} unknowns. Assembly and data take {assembly:.1f} s. {floor(arrays)}\n")
+        print(report(timings, steps), flush=True)
+        ours = timings["torchshot"]
+        now = np.array([median(ours.rounds), ours.gigabytes]) / (n * math.log(n))
+        if earlier is not None:
+            print(
+                "\nAgainst n log n, the step grew {:.2f} times and the memory {:.2f}.".format(
+                    *now / earlier
+                )
+            )
+        earlier = now
 
 
 if __name__ == "__main__":

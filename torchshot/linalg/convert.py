@@ -113,17 +113,22 @@ class Placement:
             wide = np.result_type(matrix.dtype, np.float64)
             pattern = sp.csr_array(matrix.astype(wide), copy=True)
             pattern.sum_duplicates()
-            return Sparse(pattern, self.tensor(pattern.data, name), self.backend)
+            return self._sparse(pattern, pattern.data, name)
         if matrix.layout == torch.strided:
             return Dense(self.tensor(matrix, name))
         matrix = matrix.to_sparse_coo().coalesce()
         rows, columns = to_numpy(matrix.indices())
         pattern = sp.csr_array((np.ones(len(rows)), (rows, columns)), tuple(matrix.shape))
-        return Sparse(pattern, self.tensor(matrix.values(), name), self.backend)
+        return self._sparse(pattern, matrix.values(), name)
+
+    def _sparse(self, pattern: sp.csr_array, values: ArrayLike, name: str) -> Operator:
+        home = values.device if isinstance(values, Tensor) else torch.device("cpu")
+        values = Placement(self.dtype, home).tensor(values, name)
+        return Sparse(pattern, values, self.backend, self.device)
 
     def _moved(self, op: Operator, name: str) -> Operator:
         if isinstance(op, Sparse):
-            return Sparse(op.entries(), self.tensor(op.values, name), self.backend)
+            return self._sparse(op.entries(), op.values, name)
         if isinstance(op, Dense):
             return Dense(self.tensor(op.matrix, name))
         if (op.dtype, op.device) == (self.dtype, self.device):

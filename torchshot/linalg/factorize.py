@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
-import math
 import timeit
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,12 +18,13 @@ from torchshot.linalg.convert import MatrixLike, Placement
 from torchshot.linalg.levels import Factors, LevelSolve, level_factors
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
 from torchshot.linalg.ordering import schedule
-from torchshot.linalg.primitive import MatrixFree
+from torchshot.linalg.primitive import MatrixFree, Primitive
 from torchshot.linalg.store import Arrays, digest, shared
 
 log = logging.getLogger(__name__)
 
 SINGULAR = 1e14  # The condition number, after row scaling, from which a matrix counts as singular.
+SMALL = 500
 LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
 
 
@@ -64,14 +65,41 @@ class Refined(Operator):
         return self._matrix.requires_grad
 
 
+class Widened(Primitive):
+    """A solve in single precision, for vectors in double precision."""
+
+    def __init__(self, solve: Operator, dtype: torch.dtype) -> None:
+        super().__init__(solve.shape, dtype, solve.device)
+        self._solve = solve
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        return self.multiply(x, torch.empty_like(x))
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        if out is None:
+            return self._matmul(x)
+        # Until the result arrives, `out`'s own memory holds the narrow right-hand side.
+        narrow = out.view(-1).view(self._solve.dtype)[: x.numel()].view(x.shape)
+        return out.copy_(self._solve.multiply(narrow.copy_(x), consume=True))
+
+    def _adjoint(self) -> Operator:
+        return self if self._solve.H is self._solve else Widened(self._solve.H, self.dtype)
+
+
 def factorize(
-    matrix: MatrixLike, *, name: str = "The matrix", refine: bool = False, backend: str = "native"
+    matrix: MatrixLike,
+    *,
+    name: str = "The matrix",
+    refine: bool = False,
+    single: bool = False,
+    backend: str = "native",
 ) -> Inverse:
     """Factor a square matrix once, and return its inverse as an operator.
 
     A sparse matrix gets the level-scheduled solve, unless a probe finds that it needed pivoting.
     That solve can lose a few digits on an indefinite matrix; `refine` restores them, at twice the
-    cost.
+    cost. `single` holds the factors in float32. That is faster, and fit for a preconditioner: the
+    iterates change in their fifth digit, but their limit does not.
 
     >>> inverse = factorize(sp.csr_array([[2.0, 1.0], [1.0, -2.0]]))
     >>> inverse.method, (inverse @ torch.tensor([3.0, -1.0])).round(decimals=12).tolist()
@@ -91,7 +119,11 @@ def factorize(
     if entries is None or isinstance(entries, np.ndarray):
         return Inverse(_dense_inverse(op.to_dense(), name), np.arange(n), "dense")
     wide = sp.csr_array(entries, dtype=np.result_type(entries.dtype, np.float64))
-    solve, order, method = _sparse_inverse(wide, name, place)
+    narrow = torch.complex64 if place.dtype.is_complex else torch.float32
+    solve, order, method = _sparse_inverse(
+        wide, name, replace(place, dtype=narrow) if single else place
+    )
+    solve = solve if solve.dtype == place.dtype else Widened(solve, place.dtype)
     if refine or op.requires_grad:
         # Each step gains at least the two digits that the probe asks for, and usually six or more.
         solve = Refined(op.reordered(order), solve, 1 if place.dtype.to_real().itemsize > 4 else 2)
@@ -138,7 +170,7 @@ def _factors(matrix: sp.csr_array) -> Arrays:
 
 
 def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:
-    """Probe: is the backward error at rounding level, and would refinement converge fast?"""
+    """Probe: is the backward error at rounding level, or would one refinement bring it there?"""
     n, eps = matrix.shape[0], torch.finfo(solve.dtype).eps
     apply = solve.to_scipy().matvec
     rows = abs(matrix).sum(axis=1)
@@ -148,7 +180,8 @@ def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:
         residual = b - matrix @ x
         backward = abs(residual / rows).max() / abs(x).max()
         forward = abs(apply(residual)).max() / abs(x).max()
-    stable = backward <= min(10 * n * eps, math.sqrt(eps))
+    # A small pivot costs digits at random. Falling back costs speed, but only on a large matrix.
+    stable = backward <= 10 * n * eps or (n > SMALL and forward <= eps ** (1 / 3))
     return bool(stable and forward < 1e-2 and _condition(matrix, apply) < SINGULAR)
 
 

@@ -6,6 +6,8 @@ and W and V connect only different levels, so each level is solved by one produc
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -106,10 +108,16 @@ class LevelSolve(Primitive):
     def __init__(self, factors: Factors, levels: Array, place: Placement) -> None:
         super().__init__(factors.V.shape, place.dtype, place.device)
         self._factors, self._levels, self._place = factors, levels, place
+        self._plan: tuple[Tensor, Tensor, list[Callable[[], Tensor]]] | None = None
         W = _adjoint(factors.V) if factors.W is None else factors.W
         n, spans = self.shape[0], list(pairwise(levels.tolist()))
         self._down = [(a, b, self._rows(W, a, b, 0, a)) for a, b in spans[1:]]
-        self._diagonal = self._rows(factors.D_inverse, 0, n, 0, n)
+        # A full last level is one block, and BLAS is three times faster on it than a CSR product.
+        top, D_inverse = spans[-1][0], factors.D_inverse
+        self._split = top if (n - top) ** 2 <= 2 * int(D_inverse.nnz - D_inverse.indptr[top]) else n
+        self._diagonal = self._rows(D_inverse, 0, self._split, 0, self._split)
+        corner = D_inverse[self._split :, self._split :].toarray()
+        self._corner = torch.tensor(corner, dtype=self.dtype, device=self.device)
         self._up = [(a, b, self._rows(factors.V, a, b, b, n)) for a, b in reversed(spans[:-1])]
 
     def _rows(self, matrix: sp.csr_array, a: int, b: int, left: int, right: int) -> Kernel:
@@ -127,12 +135,24 @@ class LevelSolve(Primitive):
     def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
         if not consume or is_traced(x) or x.is_conj() or not x.is_contiguous():
             return self._matmul(x)
-        for a, b, kernel in self._down:
-            kernel.addmm_(x[a:b], x[:a], alpha=-1)
-        y = self._diagonal.addmm_(torch.empty_like(x) if out is None else out, x, beta=0)
-        for a, b, kernel in self._up:
-            kernel.addmm_(y[a:b], y[b:], alpha=-1)
+        y, plan = torch.empty_like(x) if out is None else out, self._plan
+        if plan is None or plan[0] is not x or plan[1] is not y:
+            plan = x, y, self._products(x, y)
+            self._plan = None if out is None else plan  # Slicing is a tenth of a small solve.
+        for product in plan[2]:
+            product()
         return y
+
+    def _products(self, x: Tensor, y: Tensor) -> list[Callable[[], Tensor]]:
+        """The solve from x, which it overwrites, into y."""
+        top = self._split
+        products = [partial(rows.addmm_, x[a:b], x[:a], alpha=-1) for a, b, rows in self._down]
+        products += [partial(self._diagonal.addmm_, y[:top], x[:top], beta=0)] * (top > 0)
+        products += [partial(torch.mm, self._corner, x[top:], out=y[top:])]
+        return [
+            *products,
+            *(partial(rows.addmm_, y[a:b], y[b:], alpha=-1) for a, b, rows in self._up),
+        ]
 
     def _adjoint(self) -> Operator:
         W, D_inverse, V = self._factors

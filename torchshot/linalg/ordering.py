@@ -14,6 +14,9 @@ from torchshot.linalg.operator import Array
 LEAF = 4  # A subtree of up to this many unknowns becomes one block.
 DOMINANT = 0.8  # A node joins its parent's block if it carries this share of the parent's subtree.
 
+# The thin levels at the top, up to this many times √n unknowns, merge into one dense block.
+TOP = 5.0
+
 
 class Schedule(NamedTuple):
     """An elimination order. Blocks in one level do not depend on each other."""
@@ -33,6 +36,10 @@ def schedule(matrix: sp.csr_array) -> Schedule:
         adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
         order = np.asarray(pymetis.nested_dissection(adjacency=adjacency)[0])
     block, level = _supernodes(_elimination_tree(sp.tril(graph[order][:, order], -1, "csr")))
+    above = np.cumsum(np.bincount(level)[::-1])[::-1]  # The unknowns at each level or higher.
+    top = min(np.searchsorted(-above, -TOP * np.sqrt(len(level))), len(above) - 1)
+    if top > 0:
+        block, level = np.where(level < top, block, len(block)), np.minimum(level, top)
     by_level = np.lexsort((block, level))
     return Schedule(order[by_level], _boundaries(block[by_level]), _boundaries(level[by_level]))
 

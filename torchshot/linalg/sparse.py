@@ -16,17 +16,22 @@ from torchshot.linalg.primitive import Primitive, is_traced
 
 
 class Sparse(Primitive):
-    """A CSR matrix. SciPy holds and rearranges the pattern; the values stay a torch tensor."""
+    """A CSR matrix. SciPy holds and rearranges the pattern; the values stay a torch tensor.
 
-    def __init__(self, pattern: sp.csr_array, values: Tensor, backend: str = "native") -> None:
-        super().__init__(pattern.shape, values.dtype, values.device)
+    They also stay where they were given. Only the matrices that are multiplied go to `device`.
+    """
+
+    def __init__(
+        self, pattern: sp.csr_array, values: Tensor, backend: str, device: torch.device
+    ) -> None:
+        super().__init__(pattern.shape, values.dtype, device)
         self._indices, self._indptr = pattern.indices, pattern.indptr
         self.values = values.resolve_conj().contiguous()
         self.backend = backend
 
     @cached_property
     def kernel(self) -> Kernel:
-        return kernel_class(self.backend)(self._positions(), self.values.detach())
+        return kernel_class(self.backend)(self._positions(), self.values.detach().to(self.device))
 
     def _kernel(self, x: Tensor) -> Tensor:
         return self.kernel.addmm_(x.new_empty(self.shape[0], x.shape[1]), x, beta=0)
@@ -43,7 +48,7 @@ class Sparse(Primitive):
             torch.as_tensor(index, dtype=torch.int64, device=self.device)
             for index in self._positions().tocoo().coords
         )
-        terms = self.values[:, None] * x[columns]
+        terms = self.values.to(self.device)[:, None] * x[columns]
         return terms.new_zeros(self.shape[0], x.shape[1]).index_add(0, rows, terms)
 
     def _adjoint(self) -> Operator:
@@ -82,8 +87,8 @@ class Sparse(Primitive):
 
     def _rearranged(self, positions: sp.sparray, values: Tensor) -> Sparse:
         pattern = positions.tocsr().sorted_indices()
-        index = torch.as_tensor(pattern.data - 1, device=self.device)
-        return Sparse(pattern, values[index], self.backend)
+        index = torch.as_tensor(pattern.data - 1, device=values.device)
+        return Sparse(pattern, values[index], self.backend, self.device)
 
 
 def stack(parts: Sequence[Operator]) -> Operator:
@@ -95,4 +100,6 @@ def stack(parts: Sequence[Operator]) -> Operator:
         return Stack(parts)
     firsts = np.cumsum([1] + [len(part.values) for part in sparse[:-1]])
     positions = sp.vstack([part._positions(n) for part, n in zip(sparse, firsts, strict=True)])
-    return sparse[0]._rearranged(positions, torch.cat([part.values for part in sparse]))
+    return sparse[0]._rearranged(
+        positions, torch.cat([part.values.to(sparse[0].values.device) for part in sparse])
+    )

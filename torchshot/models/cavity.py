@@ -167,7 +167,7 @@ class Discretisation:
     def __init__(
         self, cavity: Cavity, mesh: skfem.MeshTri, medium: Array | None, cells: Array
     ) -> None:
-        basis = skfem.Basis(mesh, skfem.ElementTriP1())
+        basis = skfem.Basis(mesh, skfem.ElementTriP1(), intorder=2)
         boundary = mesh.boundary_nodes()
         self.interior = inside = np.setdiff1d(np.arange(mesh.nvertices), boundary)
         medium = np.ones(mesh.nelements) if medium is None else medium

@@ -2,6 +2,7 @@
 
 from torchshot.problems.base import Inner, Problem
 from torchshot.problems.case import Case
+from torchshot.problems.distributed import Distributed
 from torchshot.problems.linear import Inverted, LinearProblem
 
-__all__ = ["Case", "Inner", "Inverted", "LinearProblem", "Problem"]
+__all__ = ["Case", "Distributed", "Inner", "Inverted", "LinearProblem", "Problem"]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import copy
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,11 +16,10 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.factorize import Inverse, factorize, iterative_inverse
-from torchshot.linalg.operator import Array, IdentityMinus, Operator, Selection, to_numpy
-from torchshot.linalg.primitive import is_traced
-from torchshot.linalg.sparse import stack
+from torchshot.linalg.operator import IdentityMinus, Operator, Selection, to_numpy
 from torchshot.linalg.store import digest
 from torchshot.problems.base import Inner, Problem
+from torchshot.problems.block import Block
 from torchshot.problems.splitting import Splitting, checked_splitting, per_source, require_shape
 
 
@@ -90,7 +91,7 @@ class LinearProblem(Problem):
         self.dtype, self.device = place.dtype, place.device
         self.n_g, self.n_sources = system.g.shape
         self.n_u, self.n_sigma = system.C[0].shape
-        self._place, self._single, self._scratch = place, data_axes == 1, _Scratch()
+        self._place, self._single = place, data_axes == 1
 
         #: The operators in the user's numbering, and in the one that makes P⁻¹ fastest.
         self.system = self.ordered = system
@@ -103,14 +104,37 @@ class LinearProblem(Problem):
                 self.ordered = replace(system, P_inverse=inverse.ordered)
         self._renumber = Selection(order, self.n_u, self.dtype, self.device)
 
-        # The fields are one row-major (n, 2s) block [u | q]. C and H touch few of its rows, so
-        # they are cut down to those, and reach them through indices into the flattened block.
-        s = self.n_sources
-        rows, self._C = _without_empty_rows(stack(self.ordered.C))
-        source, node = np.divmod(rows, self.n_u)
-        self._loaded = torch.as_tensor(node * 2 * s + source, device=self.device)
-        nodes, self._H_adjoint = _without_empty_rows(self.ordered.H.H)
-        self._observed = torch.as_tensor(nodes[:, None] * 2 * s + np.arange(s), device=self.device)
+        self._blocks = {1: Block(self.ordered, 1)}  # By the number of runs in a batch.
+        self._inverses: dict[str, Operator] = {}  # Like the blocks, shared with `with_data` copies.
+
+    def with_data(self, g: ArrayLike) -> LinearProblem:
+        """The same operators and factors, with other data of the same shape."""
+        data, shape = self._place.tensor(g, "g"), self.system.g.shape
+        wanted = shape[:1] if self._single else shape
+        require_shape("g", tuple(data.shape), tuple(wanted), "this problem's data have another")
+        return self._with(g=lambda _: data.reshape(shape))
+
+    def with_sources(self, sources: Sequence[int]) -> LinearProblem:
+        """The same operators and factors, with only these sources."""
+        chosen = list(sources)
+        problem = self._with(
+            C=lambda C: tuple(C[i] for i in chosen),
+            g=lambda g: g[:, chosen],
+            f=lambda f: f if f is None else f[:, chosen],
+        )
+        problem.n_sources, problem._single = len(chosen), False
+        problem._blocks = {1: Block(problem.ordered, 1)}
+        return problem
+
+    def _with(self, **changes: Callable[[Any], Any]) -> LinearProblem:
+        problem = copy.copy(self)
+        problem.system, problem.ordered = (
+            replace(system, **{name: new(getattr(system, name)) for name, new in changes.items()})
+            for system in (self.system, self.ordered)
+        )
+        for cached in ("fingerprint", "_data_scales"):
+            vars(problem).pop(cached, None)
+        return problem
 
     @cached_property
     def fingerprint(self) -> str | None:
@@ -134,64 +158,48 @@ class LinearProblem(Problem):
         return (u[:, 0], p[:, 0]) if self._single else (u, p)
 
     def iterate(self, fields: Tensor, sigma: Tensor, k: int) -> Inner:
-        load, P_inverse = self._C @ sigma, self.ordered.P_inverse
-        traced = is_traced(fields) or is_traced(load) or self.ordered.is_traced
-        result = None if traced or not k else torch.empty_like(fields)
-        with self._scratch.borrow(None if traced else fields) as (first, second):
-            for remaining in reversed(range(max(k, 1))):
-                defect = self._defect(fields, load, first)
-                if not remaining:
-                    residuals = _half_norms(defect.detach(), second)
-                if k:
-                    correction = _paired(P_inverse, defect, second, consume=True)
-                    fields = torch.sub(fields, correction, out=result)
-        adjoint = fields.take(self._loaded + self.n_sources)
-        return Inner(fields, self._misfit(fields), (self._C.H @ adjoint).real, residuals)
+        fields, *readings = self._blocks[1].iterate(fields, sigma[:, None], self.ordered.g, k)
+        return Inner(fields, *(reading[0] for reading in readings))
 
-    def _defect(self, fields: Tensor, load: Tensor, out: Tensor | None) -> Tensor:
-        """[Au − Cσ − f | Aᴴq − Hᴴ(Hu − g)]. Both halves use the same u, as the method demands."""
-        s, system = self.n_sources, self.ordered
-        defect = _paired(system.A, fields, out).contiguous()
-        pull = self._H_adjoint @ self._data_residual(fields)
-        flat = defect.view(-1)
-        flat.index_add_(0, self._loaded, load, alpha=-1)
-        flat[s:].index_add_(0, self._observed.view(-1), pull.flatten(), alpha=-1)
-        if system.f is not None:
-            defect[:, :s] -= system.f
-        return defect
+    def iterate_together(
+        self, runs: Sequence[tuple[Problem, Tensor, Tensor]], k: int
+    ) -> list[Inner]:
+        """`iterate` for several (problem, fields, σ), as one block with more columns."""
+        problems, fields, sigmas = zip(*runs, strict=True)
+        if any(getattr(problem, "_blocks", None) is not self._blocks for problem in problems):
+            raise InputError("A batch shares one problem: make its data sets with `with_data`.")
+        if len(runs) not in self._blocks:
+            for size in set(self._blocks) - {1}:  # A batch shrinks as its runs end.
+                del self._blocks[size]
+            self._blocks[len(runs)] = Block(self.ordered, len(runs))
+        n, g = self.n_u, torch.cat([problem.ordered.g for problem in problems], 1)
+        joint = torch.stack([x.view(n, 2, -1) for x in fields], 2).view(n, -1)
+        joint, *readings = self._blocks[len(runs)].iterate(joint, torch.stack(sigmas, 1), g, k)
+        parts = (x.reshape(n, -1) for x in joint.view(n, 2, len(runs), -1).unbind(2))
+        return [Inner(*run) for run in zip(parts, *readings, strict=True)]
 
-    def _data_residual(self, fields: Tensor) -> Tensor:
-        return self._H_adjoint.H @ fields.take(self._observed) - self.ordered.g
-
-    def _misfit(self, fields: Tensor) -> Tensor:
-        residual = self._data_residual(fields)
-        return (residual.conj() * residual).real.sum() / 2
-
-    def _right_hand_side(self, sigma: Tensor) -> Tensor:
-        """Cσ + f, with shape (n, s)."""
-        flat = torch.zeros(self.n_u * 2 * self.n_sources, dtype=self.dtype, device=self.device)
-        block = flat.index_add_(0, self._loaded, self._C @ sigma).view(self.n_u, -1)
-        b = block[:, : self.n_sources]
-        return b.contiguous() if self.ordered.f is None else b + self.ordered.f
-
-    @cached_property
+    @property
     def A_inverse(self) -> Operator:
         """A⁻¹ in the numbering of `ordered`. It is factored on first use, where A is explicit."""
-        A = self.ordered.A
-        name = "I - B" if isinstance(A, IdentityMinus) else "A"
-        with torch.enable_grad():  # It is cached, so it may outlive a no_grad block.
-            if A.entries() is None:
-                return iterative_inverse(A, self.ordered.P_inverse, name)
-            return factorize(A, name=name, refine=True, backend=self._place.backend)
+        if "A" not in self._inverses:
+            A, backend = self.ordered.A, self._place.backend
+            name = "I - B" if isinstance(A, IdentityMinus) else "A"
+            with torch.enable_grad():  # It is cached, so it may outlive a no_grad block.
+                self._inverses["A"] = (
+                    iterative_inverse(A, self.ordered.P_inverse, name)
+                    if A.entries() is None
+                    else factorize(A, name=name, refine=True, backend=backend)
+                )
+        return self._inverses["A"]
 
     def solve_exactly(self, sigma: Tensor, start: Tensor | None = None) -> Inner:
         H, g = self.ordered.H, self.ordered.g
-        u = self.A_inverse @ self._right_hand_side(sigma)
+        u = self.A_inverse @ self._blocks[1].right_hand_side(sigma[:, None])
         q = self.A_inverse.H @ (H.H @ (H @ u - g))
         return self.iterate(torch.cat([u, q], 1), sigma, 0)
 
     def exact_misfit(self, sigma: Tensor, start: Tensor | None = None) -> Tensor:
-        b = self._right_hand_side(sigma)
+        b = self._blocks[1].right_hand_side(sigma[:, None])
         u = None if start is None else self._converged_state(b, start[:, : self.n_sources])
         u = self.A_inverse @ b if u is None else u
         return (self.ordered.H @ u - self.ordered.g).norm() ** 2 / 2
@@ -207,11 +215,12 @@ class LinearProblem(Problem):
         return None
 
     def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
-        return float((self._C @ sigma).norm()) + self._data_scales[0], self._data_scales[1]
+        load, pull = self._data_scales
+        return math.hypot((self._blocks[1].C @ sigma).norm(), load), pull
 
     @cached_property
     def _data_scales(self) -> tuple[float, float]:
-        f, pull = self.ordered.f, self._H_adjoint @ self.ordered.g
+        f, pull = self.ordered.f, self._blocks[1].H_adjoint @ self.ordered.g
         return 0.0 if f is None else f.norm().item(), pull.norm().item()
 
 
@@ -220,42 +229,3 @@ class Inverted:
 
     def __init__(self, operator: MatrixLike) -> None:
         self.operator = operator
-
-
-class _Scratch:
-    """Lends pairs of work blocks. Fresh ones would cost a fifth of a large step in page faults."""
-
-    def __init__(self) -> None:
-        self._idle: list[tuple[Tensor, Tensor]] = []
-
-    @contextlib.contextmanager
-    def borrow(self, like: Tensor | None) -> Iterator[tuple[Tensor, Tensor] | tuple[None, None]]:
-        if like is None or torch.is_inference_mode_enabled():
-            yield None, None
-            return
-        try:
-            pair = self._idle.pop()  # Atomic, so threads that share a problem never share a pair.
-        except IndexError:
-            pair = like.new_empty(like.shape), like.new_empty(like.shape)
-        yield pair
-        self._idle.append(pair)
-
-
-def _paired(op: Operator, block: Tensor, out: Tensor | None, consume: bool = False) -> Tensor:
-    """Apply `op` to the left half of the columns, and its adjoint to the right half."""
-    if op.H is op:
-        return op.multiply(block, out, consume)
-    left, right = block.chunk(2, 1)
-    return torch.cat([op @ left, op.H @ right], 1, out=out)
-
-
-def _half_norms(block: Tensor, out: Tensor | None) -> Tensor:
-    squares = torch.mul(block, block.conj(), out=out).sum(0).real
-    return squares.reshape(2, -1).sum(1).sqrt()
-
-
-def _without_empty_rows(op: Operator) -> tuple[Array, Operator]:
-    rows = op.support().astype(np.int64)
-    if 0 < len(rows) < op.shape[0]:
-        return rows, op.take_rows(rows)
-    return np.arange(op.shape[0]), op

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.store import replacing
-from torchshot.problems import Case, Inner
+from torchshot.problems import Case, Inner, Problem
 from torchshot.runs.folder import FORMAT, check_format
 from torchshot.solvers import Record, Result, State, Status
 
@@ -94,14 +94,13 @@ def read(folder: Path) -> dict[str, Any] | None:
     return contents
 
 
-def restore(contents: dict[str, Any], case: Case, identity: Identity) -> Result:
-    """The run so far, for `solve` to continue."""
+def restore(contents: dict[str, Any], case: Case, identity: Identity, problem: Problem) -> Result:
+    """The run so far, for `solve` to continue on `problem`: the case's, or a rank's share."""
     if not identity.matches(Identity(contents["digest"], contents["probe"])):
         raise InputError(
             "The problem's data have changed since this run began, so it cannot go on: restore "
             "them, or start a new run."
         )
-    problem = case.problem
     sigma, *readings = (contents[name].to(problem.device) for name in ("sigma", *Inner._fields[1:]))
     inner = Inner(problem.pack(contents["u"], contents["p"]), *readings)
     history = []

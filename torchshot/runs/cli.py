@@ -26,7 +26,8 @@ from yaml import YAMLError
 
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg.store import sharing
-from torchshot.runs import comparison, sweep
+from torchshot.problems.distributed import LostRankError
+from torchshot.runs import comparison, sweep, team
 from torchshot.runs.config import CONF, register
 from torchshot.runs.folder import fresh_folder, shown, write_json
 from torchshot.runs.tables import table
@@ -104,7 +105,7 @@ def _run(task: Task, settings: DictConfig) -> int:
     overrides = {override.key_or_group: override.value() for override in parsed}
     try:
         with (
-            _logging(logging.WARNING if swept else logging.INFO),
+            _logging(logging.WARNING if swept or team.rank() else logging.INFO),
             sharing(Path(context.sweep.dir) / sweep.SHARED if swept else None),
         ):
             status = task(
@@ -112,7 +113,7 @@ def _run(task: Task, settings: DictConfig) -> int:
             )
     except (InputError, OmegaConfBaseException) as error:
         message, status = _explain(error), BAD_INPUT
-    except (ConvergenceError, OSError) as error:
+    except (ConvergenceError, LostRankError, OSError) as error:
         message, status = str(error), FAILED
     except Exception as error:
         if not swept:

@@ -93,6 +93,7 @@ class Config:
     diagnostics: str
     checkpoint: CheckpointConfig
     resume: str | None
+    rank_timeout: float
     analyze: AnalyzeConfig
     output: str | None
 
@@ -104,6 +105,7 @@ class Config:
         dtype = DTYPES[check_choice("dtype", self.dtype, DTYPES)]
         Placement.of([], dtype, self.device, self.backend)
         check_choice("diagnostics", self.diagnostics, ("on", "off", "full"))
+        check_number("rank_timeout", self.rank_timeout)
         check_count("checkpoint.every", self.checkpoint.every, 0)
         check_count("analyze.k_max", self.analyze.k_max)
         check_count("analyze.tau_points", self.analyze.tau_points)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import shlex
+import signal
 import time
 from pathlib import Path
 from typing import Any
@@ -19,14 +20,14 @@ from torchshot.formats import Files
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case
-from torchshot.runs import checkpoint, cli, resume
+from torchshot.runs import checkpoint, cli, resume, team
 from torchshot.runs.board import Board
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import Diagnostics
 from torchshot.runs.folder import claimed, shown, write_json
 from torchshot.runs.recorder import Recorder
 from torchshot.runs.sweep import short, typed
-from torchshot.solvers import Layer, Result, Status, solve
+from torchshot.solvers import Callback, Layer, Record, Result, State, Status, solve
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +39,22 @@ def train(job: cli.Job) -> int:
     if resumed:
         settings = resume.settings_of(folder, settings, job.overrides)
     config = load(settings)
+    if job.varied is not None and team.size() > 1:
+        raise InputError(
+            "A sweep cannot run under torchrun: use launcher=joblib or launcher=slurm."
+        )
+    with team.joined(config.device, config.rank_timeout):
+        if team.rank() > 0:
+            return _Run(config, folder, None, resumed).assist()
+        return _lead(config, folder, job.varied, resumed)
+
+
+def _lead(config: Config, folder: Path, varied: dict[str, str] | None, resumed: bool) -> int:
     with claimed(folder, resumed):
         try:
             if not resumed:  # First of all, so that a run killed while it sets up can be resumed.
                 resume.write(folder, config)
-            run = _Run(config, folder, job.varied)
+            run = _Run(config, folder, varied, resumed)
         except InputError:
             if not resumed:
                 (folder / resume.NAME).unlink()
@@ -59,24 +71,27 @@ def train(job: cli.Job) -> int:
 class _Run:
     """Setting up changes nothing in the folder, so a refused resume loses nothing."""
 
-    def __init__(self, config: Config, folder: Path, varied: dict[str, str] | None) -> None:
+    def __init__(
+        self, config: Config, folder: Path, varied: dict[str, str] | None, resumed: bool
+    ) -> None:
         self.config, self.folder, self.varied = config, folder, varied
         began, solver = time.perf_counter(), config.solver
-        self.stored = stored = checkpoint.read(folder)
+        self.stored = stored = checkpoint.read(folder) if resumed else None
         if stored and config.steps < stored["step"]:
             raise InputError(f"steps={config.steps}, but {stored['step']} are done: allow more.")
         self.case = case = _case(config, None if varied is None else folder.parent)
         problem, k = case.problem, solver.inner_steps
         self.identity = checkpoint.Identity.of(case)
-        self.start = stored and checkpoint.restore(stored, case, self.identity)
+        self.share, leads = team.share_of(problem), team.rank() == 0
+        self.start = checkpoint.restore(stored, case, self.identity, self.share) if stored else None
         sizes = {name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")}
         log.info(
             "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**sizes)
         )
-        if isinstance(config.problem, Files):
+        if leads and isinstance(config.problem, Files):
             vet(problem, config.problem.path, iterative=k is not None, regularised=solver.alpha > 0)
 
-        tau = stored["tau"] if stored else solver.step(problem, k)
+        tau = stored["tau"] if stored else team.largest(solver.step(problem, k) if leads else 0.0)
         self.method: dict[str, Any] = {
             "k": k,
             "tau": tau,
@@ -87,14 +102,15 @@ class _Run:
         log.info("%s%s", self.layer, f", from step {stored['step']}" if stored else "")
         self.facts = self.method | sizes
         self.facts |= {
+            "ranks": team.size(),
             "threads": torch.get_num_threads(),
             "seconds_setup": time.perf_counter() - began,
         }
         self.diagnostics = None
-        if config.diagnostics != "off":
+        if leads and config.diagnostics != "off":
             self.diagnostics = Diagnostics(problem, self.method, config.diagnostics == "full")
             self.diagnostics.warn()
-        if config.check_gradient:
+        if leads and config.check_gradient:
             self.facts["gradient_check"] = _check_gradient(case)
 
     def go(self) -> int:
@@ -114,19 +130,10 @@ class _Run:
                 folder, board, self.identity, self.method["tau"], config.checkpoint.every, *past
             )
             with recorder.running(config.steps, quiet=self.varied is not None):
-                result = solve(
-                    case.problem,
-                    self.layer,
-                    self.start or case.sigma0,
-                    config.steps,
-                    config.tol,
-                    callbacks=[recorder],
-                    sigma_exact=case.sigma_exact,
-                    exact_every=config.exact_every,
-                )
+                result = self._solve(recorder)
                 recorder.save(result.state)
                 summary = self._store(result, recorder.seconds, board)
-            if self.diagnostics and recorder.signal is None:  # The results are safe by now.
+            if self.diagnostics and not recorder.signals.agreed:  # The results are safe by now.
                 summary |= self.diagnostics.report(result, board, folder)
                 write_json(folder / "summary.json", summary)
                 _draw(case, self.layer, result, folder, board)
@@ -135,8 +142,34 @@ class _Run:
         else:
             print(f"{folder.name}: {result.message}")
         if result.status == Status.INTERRUPTED:
-            return 128 + recorder.signal if recorder.signal else cli.INTERRUPTED
+            return 128 + (recorder.signals.agreed or signal.SIGINT)
         return cli.DIVERGED if result.status == Status.DIVERGED else 0
+
+    def assist(self) -> int:
+        """What the other ranks do: the same steps and sums as rank 0, and no writing."""
+        signals, every = team.Signals(), self.config.checkpoint.every
+
+        def keep_up(state: State, record: Record) -> bool:
+            if every and record.step % every == 0:
+                self.share.unpack(state.inner.fields)  # Rank 0 gathers u and p for its checkpoint.
+            return signals.poll()
+
+        with signals.caught():
+            self.share.unpack(self._solve(keep_up).state.inner.fields)
+        return 0
+
+    def _solve(self, callback: Callback) -> Result:
+        config, case = self.config, self.case
+        return solve(
+            self.share,
+            self.layer,
+            self.start or case.sigma0,
+            config.steps,
+            config.tol,
+            callbacks=[callback],
+            sigma_exact=case.sigma_exact,
+            exact_every=config.exact_every,
+        )
 
     def _store(self, result: Result, seconds: float, board: Board) -> dict[str, Any]:
         last = result.history[-1]

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
 from torchshot.runs import checkpoint
 from torchshot.runs.board import Board
 from torchshot.runs.folder import HistoryFile
+from torchshot.runs.team import Signals
 from torchshot.solvers import Record, State
 
 
@@ -31,7 +29,7 @@ class Recorder:
     every: int  #: Steps between checkpoints; 0 for none but the last.
     history: list[Record]  #: Starts as that of the run being resumed.
     seconds: float  #: Spent on solving, before this process too.
-    signal: int | None = field(default=None, init=False)
+    signals: Signals = field(default_factory=Signals)
 
     @contextlib.contextmanager
     def running(self, steps: int, quiet: bool) -> Iterator[None]:
@@ -42,9 +40,7 @@ class Recorder:
             done, pause = max(len(self.history) - 1, 0), 0.1 if sys.stderr.isatty() else 10
             bar = tqdm(total=steps, initial=done, unit="step", mininterval=pause, disable=quiet)
             self._bar = stack.enter_context(bar)
-            if threading.current_thread() is threading.main_thread():
-                for number in (signal.SIGINT, signal.SIGTERM):
-                    stack.callback(signal.signal, number, signal.signal(number, self._on_signal))
+            stack.enter_context(self.signals.caught())
             self._clock = time.perf_counter()
             yield
 
@@ -56,7 +52,7 @@ class Recorder:
         self._bar.update(record.step - self._bar.n)
         if self.every and record.step % self.every == 0:
             self.save(state)
-        return self.signal is not None
+        return self.signals.poll()
 
     def save(self, state: State) -> None:
         now = time.perf_counter()
@@ -67,8 +63,3 @@ class Recorder:
     def _log(self, record: Record) -> None:
         self._csv.add(record)
         self.board.record(record)
-
-    def _on_signal(self, number: int, frame: Any) -> None:
-        if self.signal is not None and number == signal.SIGINT:  # Pressed twice: stop at once.
-            raise SystemExit(128 + number)
-        self.signal = number

@@ -17,7 +17,7 @@ NAME = "config.yaml"
 #: What may differ when a run goes on. The rest would make it another run.
 FREE = (
     *("steps", "tol", "checkpoint.every", "exact_every", "diagnostics", "check_gradient"),
-    *("device", "backend", "problem.path", "problem.max_entries"),
+    *("device", "backend", "rank_timeout", "problem.path", "problem.max_entries"),
 )
 
 

@@ -1,7 +1,7 @@
 """The layers, and the loop that drives them."""
 
 from torchshot.solvers.layers import GradientDescent, Layer, OneShot
-from torchshot.solvers.loop import Callback, solve
+from torchshot.solvers.loop import Callback, solve, solve_batch
 from torchshot.solvers.result import Record, Result, Status
 from torchshot.solvers.state import State
 
@@ -15,4 +15,5 @@ __all__ = [
     "State",
     "Status",
     "solve",
+    "solve_batch",
 ]

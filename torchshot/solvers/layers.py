@@ -6,12 +6,14 @@ Bonazzoli, Haddar and Vu, "On the convergence analysis of one-shot inversion met
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
 
 from torch import Tensor, nn
 
-from torchshot.errors import check_choice, check_count, check_number
+from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.linalg.convert import ArrayLike
-from torchshot.problems import Inner, Problem
+from torchshot.problems import Inner, LinearProblem, Problem
 from torchshot.solvers.state import State
 
 SCHEMES = ("semi_implicit", "explicit")
@@ -61,17 +63,17 @@ class Layer(nn.Module, ABC):
         return State(problem, sigma, problem.iterate(problem.pack(u, p), sigma, 0))
 
     def forward(self, problem: Problem, state: State) -> State:
-        inner = state.inner
         if state.problem is not problem:  # A warm start from another problem, with its own layout.
-            inner = self.init(problem, state.sigma, state.u, state.p).inner
-        sigma, tau, alpha = state.sigma, self.tau, self.alpha
+            start = self.init(problem, state.sigma, state.u, state.p)
+            state = replace(state, problem=problem, inner=start.inner)
+        sigma = self.updated_sigma(state)
+        return state.after(sigma, *self.follow(problem, state.inner.fields, sigma))
+
+    def updated_sigma(self, state: State) -> Tensor:
+        sigma, gradient, tau, alpha = state.sigma, state.inner.gradient, self.tau, self.alpha
         if self.scheme == "explicit":
-            sigma = (1 - tau * alpha) * sigma - tau * inner.gradient
-        else:
-            sigma = (sigma - tau * inner.gradient) / (1 + tau * alpha)
-        sigma = sigma.to(state.sigma.dtype)
-        inner, made = self.follow(problem, inner.fields, sigma)
-        return State(problem, sigma, inner, state.step + 1, state.inner_steps + made)
+            return ((1 - tau * alpha) * sigma - tau * gradient).to(sigma.dtype)
+        return ((sigma - tau * gradient) / (1 + tau * alpha)).to(sigma.dtype)
 
     def penalty(self, sigma: Tensor) -> Tensor:
         """The regularisation's share of the cost."""
@@ -134,3 +136,19 @@ class GradientDescent(Layer):
 
     def follow(self, problem: Problem, fields: Tensor, sigma: Tensor) -> tuple[Inner, int]:
         return problem.solve_exactly(sigma, fields), 1
+
+
+def step_together(runs: Sequence[tuple[Layer, State]]) -> list[State]:
+    """One outer step of each run, with all their inner steps made on one block."""
+    problem, ks = runs[0][1].problem, {getattr(layer, "k", None) for layer, _ in runs}
+    k = ks.pop()
+    if ks or not isinstance(k, int) or not isinstance(problem, LinearProblem):
+        raise InputError(
+            "A batch needs a LinearProblem, and OneShot layers with the same fixed k: use `solve` "
+            "for other runs."
+        )
+    moved = [
+        (state.problem, state.inner.fields, layer.updated_sigma(state)) for layer, state in runs
+    ]
+    results = zip(runs, moved, problem.iterate_together(moved, k), strict=True)
+    return [state.after(sigma, inner, k) for (_, state), (_, _, sigma), inner in results]

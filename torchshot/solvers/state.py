@@ -19,6 +19,10 @@ class State:
     step: int = 0  #: Outer steps made.
     inner_steps: int = 0  #: Inner steps made in all. An exact solve counts as one.
 
+    def after(self, sigma: Tensor, inner: Inner, inner_steps: int) -> State:
+        """The state one outer step on."""
+        return State(self.problem, sigma, inner, self.step + 1, self.inner_steps + inner_steps)
+
     @property
     def u(self) -> Tensor:
         """The state, with shape (n_u,), or (n_u, s) for s sources."""
