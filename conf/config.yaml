@@ -1,14 +1,15 @@
 defaults:
   - schema
   - _self_
-  - problem: cavity
   - solver: one_shot
+  - problem: cavity # after the solver, as a problem may bring settings for it
   - experiment: null
   - launcher: null
   - override hydra/job_logging: none
 
 steps: 1000 # the most outer steps
 tol: null # null: 1e-8 in float64, 1e-5 in float32; 0 makes every step
+discrepancy: null # stop once the norm of the misfit is this small
 dtype: float64 # or float32
 device: cpu
 backend: native # or torch_sparse

@@ -17,6 +17,10 @@ class MissingDependencyError(InputError, ImportError):
     """An optional package was asked for, but is not installed."""
 
 
+class NotApplicableError(InputError):
+    """The theory does not cover this problem or this method."""
+
+
 class ConvergenceError(RuntimeError):
     """An iteration that has to deliver an accurate answer did not."""
 

@@ -2,9 +2,27 @@ defaults:
   - solver_schema
 
 method: one_shot
-k: 3 # inner steps in each outer step
+k: 3 # inner steps in each outer step, or auto
 tau: auto # or a number; auto is the fastest step up to 0.9 of the stability limit
 tau_unit: absolute # or tau_gd or tau_critical: a number in tau is then a fraction of that limit
 alpha: 0.0 # Tikhonov weight
 scheme: semi_implicit # or explicit
 start: zero # or exact: solve for the first u and p
+
+# The rest goes beyond the paper; see docs/beyond.md.
+inner: stationary # or cg or gmres
+preconditioner: default # the problem's own; or float32, jacobi, multigrid or schwarz
+parts: 4 # of schwarz
+overlap: 1
+
+update: plain # or momentum or lbfgs
+momentum: 0.5
+memory: 10 # of lbfgs
+metric: identity # or gauss_newton: a fixed preconditioner on sigma
+damping: 1e-6 # of gauss_newton, relative to its largest eigenvalue
+
+prior: tikhonov # or h1 or tv
+prior_mean: 0 # a number, or sigma0
+smoothing: 0.01 # of tv
+lower: null # bounds on sigma
+upper: null

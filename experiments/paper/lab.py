@@ -77,13 +77,14 @@ class Lab:
         if key not in self._runs:
             config = self.config(experiment, method | (settings or {}))
             case = self.case(experiment, settings)
-            tau = config.solver.step(case.problem, k)
-            layer, exact = config.solver.build(tau), case.sigma_exact
+            layer, exact = config.solver.build(case), case.sigma_exact
             result = ts.solve(case.problem, layer, case.sigma0, config.steps, 0, sigma_exact=exact)
             cost, error = np.array([(record.cost, record.error) for record in result.history]).T
             rate = ts.analysis.observed_rate(result.history) or np.nan
             diverged = result.status == "diverged"
-            self._runs[key] = Run(tau, diverged, cost, error, result.sigma.numpy(), rate)
+            self._runs[key] = Run(
+                float(layer.tau), diverged, cost, error, result.sigma.numpy(), rate
+            )
         return self._runs[key]
 
     def clean(self, k: int | None, share: float) -> Run:
@@ -109,6 +110,6 @@ class Lab:
             gap = (state.u - exact).numpy()
             errors.append(np.sqrt((gap * (weights @ gap)).sum()))
 
-        layer = config.solver.build(config.solver.step(problem, 3))
+        layer = config.solver.build(case)
         ts.solve(problem, layer, case.sigma0, config.steps, 0, callbacks=[measure])
         return np.array(errors[1:])

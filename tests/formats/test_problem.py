@@ -64,7 +64,7 @@ def test_the_freefem_cavity(form, tmp_path):
     assert (problem.n_u, norms.rho_B, norms.B) == pytest.approx((858, 0.1196, 0.2143), abs=1e-4)
     limits = [analysis.critical_step(problem, k) for k in (None, 1, 2, 3)]
     assert limits == pytest.approx([29.31, 14.51, 20.12, 32.05], abs=0.01)
-    result = ts.solve(problem, ts.OneShot(3, 28.0), 0.0, 5000)
+    result = ts.solve(problem, ts.OneShot(3, 28.0, update=ts.LBFGS()), 0.0, 5000, 1e-9)
     assert result.sigma.numpy() == pytest.approx(np.full(6, 10), rel=1e-5)
 
 

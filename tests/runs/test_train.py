@@ -67,7 +67,8 @@ def test_back_ends_and_precisions_agree(train, backend):
     ("argument", "message"),
     [
         ("solver.k=0", "k=0"),
-        ("solver.k=1.5", "solver.k"),
+        ("solver.k=1.5", "k=1.5"),
+        ("steps=many", "steps"),
         ("solver.tau=-1", "tau=-1"),
         ("solver.alpha=-1", "alpha=-1"),
         ("solver.kk=1", "solver.kk"),

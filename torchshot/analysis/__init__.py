@@ -2,6 +2,7 @@
 
 from torchshot.analysis.bounds import step_bound, step_bounds
 from torchshot.analysis.gradients import check_gradient, taylor_test
+from torchshot.analysis.local import gauss_newton, outside_theory, step_for
 from torchshot.analysis.matrices import eigen_residual, inner_sums, iteration_matrix
 from torchshot.analysis.norms import check_hypotheses, norms, resolvent_bound
 from torchshot.analysis.prediction import observed_rate, predict_run
@@ -23,14 +24,17 @@ __all__ = [
     "critical_step",
     "eigen_residual",
     "eigenvalues",
+    "gauss_newton",
     "inner_sums",
     "iteration_matrix",
     "norms",
     "observed_rate",
+    "outside_theory",
     "predict_run",
     "resolvent_bound",
     "spectral_radius",
     "step_bound",
     "step_bounds",
+    "step_for",
     "taylor_test",
 ]

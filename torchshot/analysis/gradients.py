@@ -38,15 +38,19 @@ def check_gradient(
     True
     """
     check_count("steps", steps)
-    sigma = problem.as_sigma(sigma, "sigma").detach()
+    sigma, problem = problem.as_sigma(sigma, "sigma").detach(), problem.stationary
     with torch.no_grad():
         start = problem.pack(problem.unpack(problem.solve_exactly(sigma).fields)[0])
         adjoint = problem.iterate(start, sigma, steps).gradient
         directions = _directions(sigma, 3, seed)
-        slopes = torch.stack([_slope(problem, start, sigma, d, steps) for d in directions])
     with torch.enable_grad():
         leaf = sigma.clone().requires_grad_()
-        (reverse,) = torch.autograd.grad(problem.iterate(start, leaf, steps).misfit, leaf)
+        (reverse,) = torch.autograd.grad(problem.unrolled_misfit(start, leaf, steps), leaf)
+    try:
+        with torch.no_grad():
+            slopes = torch.stack([_slope(problem, start, sigma, d, steps) for d in directions])
+    except NotImplementedError:  # A user's function with no forward mode, such as torch.sparse.mm.
+        slopes = directions @ reverse
     if not (adjoint.any() or slopes.any()):
         raise InputError(
             f"The gradient through steps={steps} inner steps is zero, so there is nothing to "
@@ -60,7 +64,7 @@ def check_gradient(
 def _slope(problem: Problem, start: Tensor, sigma: Tensor, direction: Tensor, steps: int) -> Tensor:
     with warnings.catch_warnings(), forward_ad.dual_level():
         warnings.filterwarnings("ignore", ".*torch.jit.script")  # From torch's first dual tensor.
-        misfit = problem.iterate(start, forward_ad.make_dual(sigma, direction), steps).misfit
+        misfit = problem.unrolled_misfit(start, forward_ad.make_dual(sigma, direction), steps)
         tangent = forward_ad.unpack_dual(misfit).tangent
     return torch.zeros_like(misfit) if tangent is None else tangent
 

@@ -2,6 +2,7 @@
 
 λ is an eigenvalue of the explicit scheme at step τ iff 1/τ is an eigenvalue ν of
 (G(λ) + α)/(1 − λ), with G(λ) = Σ C_m λ⁻ᵐ. So 1/τ* is the largest real ν on λ = e^(iθ).
+Momentum β multiplies the denominator by 1 − β/λ.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ TIGHT = 1e-4  # A piece of a branch this short, relatively, is straight to its s
 MOST_WORK = 1e10  # Angles times size³.
 
 
-def first_crossing(lags: Array, alpha: float) -> float | None:
+def first_crossing(lags: Array, alpha: float, momentum: float = 0.0) -> float | None:
     """τ* of the explicit scheme. None if the circle needs too many points."""
     sizes = np.linalg.norm(lags, axis=(1, 2))
     memory = 1 + int(np.searchsorted(np.cumsum(sizes), 0.99 * sizes.sum()))
@@ -32,7 +33,9 @@ def first_crossing(lags: Array, alpha: float) -> float | None:
     def branches(theta: float, G: Array | None = None) -> Array:
         if G is None:
             G = np.tensordot(np.exp(-1j * theta * np.arange(len(lags))), lags, 1)
-        return (np.linalg.eigvals(G) + alpha) / -np.expm1(1j * theta)
+        return (np.linalg.eigvals(G) + alpha) / (
+            -np.expm1(1j * theta) * (1 - momentum * np.exp(-1j * theta))
+        )
 
     # Even angles by FFT, and ever smaller ones, where slow and unobserved modes cross.
     stride = -(-len(lags) // (2 * points))

@@ -82,7 +82,7 @@ def iteration_matrix(
 
 def outer_step(model: Model, k: int, step: float, alpha: float) -> LinearOperator:
     """The iteration matrix of the explicit scheme."""
-    B, H, M = model.lift(model.B), model.lift(model.H), model.M
+    B, H, M = model.lift(model.B), model.observation, model.M
 
     def apply(x: Array) -> Array:
         if np.iscomplexobj(x):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import math
 import weakref
@@ -11,6 +12,7 @@ from functools import cached_property
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
@@ -22,8 +24,15 @@ from torchshot.analysis.response import (
     compute_response,
     real_rows,
 )
-from torchshot.errors import ConvergenceError, InputError, check_choice, check_count, check_number
-from torchshot.linalg.operator import Array, Chain, Operator
+from torchshot.errors import (
+    ConvergenceError,
+    InputError,
+    NotApplicableError,
+    check_choice,
+    check_count,
+    check_number,
+)
+from torchshot.linalg.operator import Array, Chain, Operator, to_numpy
 from torchshot.linalg.sparse import stack
 from torchshot.linalg.store import Arrays, shared
 from torchshot.problems import LinearProblem, Problem
@@ -41,7 +50,9 @@ class Model:
     """
 
     def __init__(self, problem: LinearProblem) -> None:
-        self.problem: LinearProblem = weakref.proxy(problem)  # The problem keeps its model alive.
+        self.problem: LinearProblem = copy.copy(
+            problem
+        )  # The cache must not keep the original alive.
         self.n_sigma, self.sources = problem.n_sigma, problem.n_sources
         self.is_complex = problem.dtype.is_complex
         self.copies = self.sources * (1 + self.is_complex)
@@ -55,7 +66,30 @@ class Model:
 
     @cached_property
     def H(self) -> LinearOperator:
-        return self._on_host(self.problem.system.H)
+        """The weighted H, which the paper's bounds and matrices need to be one for all sources."""
+        H, weights = self._on_host(self.problem.system.H), self.problem.system.weights
+        if weights is None:
+            return H
+        if not (weights == weights[:, :1]).all():
+            raise NotApplicableError(
+                "The paper's bounds need one H for all sources, and these weights differ by source."
+                " `critical_step` still applies."
+            )
+        return aslinearoperator(sp.diags_array(to_numpy(weights[:, 0]))) @ H
+
+    def observe(self, op: LinearOperator) -> LinearOperator:
+        """An operator from one source's state to its data, lifted to all and weighted."""
+        return aslinearoperator(sp.diags_array(self._row_weights)) @ self.lift(op)
+
+    @cached_property
+    def observation(self) -> LinearOperator:
+        return self.observe(self._on_host(self.problem.system.H))
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        system = self.problem.system
+        weights = np.ones(system.g.shape) if system.weights is None else to_numpy(system.weights)
+        return np.tile(weights.T.ravel(), 1 + self.is_complex)
 
     @cached_property
     def M(self) -> LinearOperator:
@@ -70,7 +104,7 @@ class Model:
                 return aslinearoperator(self.response.W.sum(0))
         system = self.problem.ordered
         observed = Chain(system.H, self.problem.A_inverse).to_scipy()
-        return self.lift(observed) @ self._from_sigma(system.C)
+        return self.observe(observed) @ self._from_sigma(system.C)
 
     def _on_host(self, op: Operator) -> LinearOperator:
         host = op.to_scipy()
@@ -151,7 +185,10 @@ class Model:
             response = compute_response(self.problem.ordered, terms)
             return {} if response is None else vars(response)
 
-        return Response(**found) if (found := self._shared("response", compute)) else None
+        if not (found := self._shared("response", compute)):
+            return None
+        rows = self._row_weights
+        return Response(rows[:, None] * found["W"], rows * found["offset"], rows * found["g"])
 
     def lags(self, k: int) -> Array | None:
         return None if self.response is None else self.response.lags(k)
@@ -187,9 +224,9 @@ _MODELS: weakref.WeakKeyDictionary[Problem, Model] = weakref.WeakKeyDictionary()
 def model_of(problem: Problem) -> Model:
     """The problem's model. It lives as long as the problem, whose arrays must not change."""
     if not isinstance(problem, LinearProblem):
-        raise InputError(
-            f"The theory covers linear problems, and this is a {type(problem).__name__}: pass a "
-            "LinearProblem."
+        raise NotApplicableError(
+            f"The theory covers linear problems with stationary inner steps, and this is a "
+            f"{type(problem).__name__}. For a local answer, pass `problem.linearized(sigma)`."
         )
     if problem not in _MODELS:
         _MODELS[problem] = Model(problem)

@@ -19,7 +19,8 @@ class Reader:
     def __init__(self, found: dict[str, list[Entry]], path: Path, options: Options) -> None:
         self._found, self._path, self._options = found, path, options
 
-    def read(self, form: str) -> Arrays:
+    def read(self, form: str, ignore_missing: bool) -> Arrays:
+        self._gaps_allowed = ignore_missing
         square, coupling, _, _, load = list(form)
         arrays: Arrays = {}
         origin, arrays[square] = self._one(square)
@@ -34,6 +35,12 @@ class Reader:
         arrays["H"] = self._require("H", origin, H, (*H.shape[:1], n), why)
         arrays["g"] = g = self._columns("g", H.shape[0], None, f"H has shape {H.shape}")
         sources = 1 if g.ndim == 1 else g.shape[1]
+        if "weights" in self._found:
+            arrays["weights"] = self._columns("weights", len(g), sources, f"g has shape {g.shape}")
+        if (gaps := np.isnan(g)).any():
+            weights = arrays.get("weights", np.ones(len(g))).reshape(len(g), -1)
+            arrays["weights"] = (weights * ~gaps.reshape(len(g), -1)).reshape(g.shape)
+            arrays["g"] = np.where(gaps, 0, g)
         arrays[coupling] = self._coupling(coupling, n, sources, why)
         if load in self._found:
             arrays[load] = self._columns(load, n, sources, f"{why} and g has shape {g.shape}")
@@ -63,7 +70,11 @@ class Reader:
             if isinstance(value, list) or 0 in value.shape:
                 raise self._error(role, origin, "is empty, or a nested cell array: save a matrix")
             stored = value.tocoo() if sp.issparse(value) else None
-            if not (finite := np.isfinite(value if stored is None else stored.data)).all():
+            numbers = value if stored is None else stored.data
+            finite = np.isfinite(numbers) | (
+                np.isnan(numbers) & (role == "g" and self._gaps_allowed)
+            )
+            if not finite.all():
                 first = (
                     np.argwhere(~finite)[0]
                     if stored is None
@@ -73,7 +84,8 @@ class Reader:
                 problem = (
                     f"holds NaN or an infinity, first at entry ({place}): replace it with a number"
                 )
-                raise self._error(role, origin, problem)
+                hint = ", or set problem.missing=ignore" * (role == "g")
+                raise self._error(role, origin, problem + hint)
         if not items:
             raise self._error(role, self._found[role][0].origin, "is an empty cell array: fill it")
         return [(origin, _canonical(value)) for origin, value in items]

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import torch
 
 from torchshot.analysis.norms import vet
 from torchshot.errors import InputError, check_choice, check_count
@@ -39,6 +38,7 @@ class Names:
     f: str | None = "f"
     H: str | None = "H"
     g: str | None = "g"
+    weights: str | None = "weights"
     sigma0: str | None = "sigma0"
     sigma_exact: str | None = "sigma_exact"
 
@@ -51,14 +51,23 @@ class Files:
     names: Names = field(default_factory=Names)
     max_entries: int = MAX_ENTRIES  #: The largest size that a file may declare.
     decimal: str | None = None  #: "point" or "comma", for tables that could be either.
+    missing: str = "refuse"  #: Or "ignore", for NaN in g.
 
     def __post_init__(self) -> None:
         self.path = str(Path(self.path).expanduser().absolute())
 
-    def build(self, **placement: Any) -> Case:
+    def build(self, **options: Any) -> Case:
+        """`options` are those of `Case.from_arrays`."""
         arrays = shared("assembly", self.__repr__, self.assemble)
+        if "A" in arrays and "P" not in arrays and not options.get("preconditioner"):
+            raise InputError(
+                f"{self.path} has A but no P. Add a matrix P close to A that is cheap to solve "
+                "with, or name one with problem.names.P=NAME. Or have one built from A, with "
+                "solver.preconditioner=multigrid, schwarz or jacobi. Or use problem.names.P=A, "
+                "which factors A itself, so that each inner step is an exact solve."
+            )
         try:
-            case = Case.from_arrays(arrays, **placement)
+            case = Case.from_arrays(arrays, **options)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
         parts = [x for _, value in sorted(arrays.items()) for x in listed(value)]
@@ -68,6 +77,7 @@ class Files:
         """The checked arrays, with vectors upright and penalised rows removed."""
         if self.decimal is not None:
             check_choice("decimal", self.decimal, ("point", "comma"))
+        ignore = check_choice("missing", self.missing, ("refuse", "ignore")) == "ignore"
         options = Options(check_count("max_entries", self.max_entries), self.decimal)
         names = {role: name for role, name in asdict(self.names).items() if name}
         catalogue = Catalogue(Path(self.path), list(names.values()), options)
@@ -77,7 +87,7 @@ class Files:
             if (entries := catalogue.find(name, per_source=role in "MCgFf"))
         }
         form = _form(found, names, catalogue)
-        arrays = Reader(found, catalogue.path, options).read(form)
+        arrays = Reader(found, catalogue.path, options).read(form, ignore)
         try:
             return without_penalised_rows(arrays) if "A" in arrays else arrays
         except InputError as error:
@@ -101,12 +111,6 @@ def _form(found: dict[str, list[Entry]], names: dict[str, str], catalogue: Catal
             f"{', '.join(catalogue.names[:30]) or 'nothing'}. A problem needs B, M, H and g, or A, "
             f"P, C, H and g: add it, or give its name with problem.names.{role}=NAME."
         )
-    if form[0] == "A" and "P" not in found:
-        raise InputError(
-            f"{where} has A but no P. Add a matrix P close to A that is cheap to solve with; or "
-            "name one with problem.names.P=NAME; or use problem.names.P=A, which factors A itself, "
-            "so that each inner step is an exact solve."
-        )
     if (other := form[4].swapcase()) in found and form[4] not in found:
         log.warning(
             "warning: %s is ignored, as the load of this form is %s. To use it, set "
@@ -121,19 +125,19 @@ def load(
     names: dict[str, str | None] | None = None,
     max_entries: int = MAX_ENTRIES,
     decimal: str | None = None,
-    backend: str = "native",
-    dtype: torch.dtype | None = None,
-    device: torch.device | str | None = None,
+    missing: str = "refuse",
+    **options: Any,
 ) -> Case:
     """Read a linear problem, as `problem=files` does. docs/your-problem.md has the rules.
 
-    Raises `InputError` for anything that cannot be used, ρ(B) ≥ 1 included.
+    Raises `InputError` for anything that cannot be used, ρ(B) ≥ 1 included. `options` are those of
+    `Case.from_arrays`, such as `dtype`.
     """
     for role in names or {}:
         check_choice("names", role, asdict(Names()))
-    files = Files(os.fspath(path), Names(**names or {}), max_entries, decimal)
-    case = files.build(backend=backend, dtype=dtype, device=device)
-    vet(case.problem, files.path)
+    files = Files(os.fspath(path), Names(**names or {}), max_entries, decimal, missing)
+    case = files.build(**options)
+    vet(case.problem.stationary, files.path, iterative=case.problem is case.problem.stationary)
     return case
 
 

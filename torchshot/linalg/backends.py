@@ -5,19 +5,26 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from types import ModuleType
+from typing import NamedTuple
 
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchshot.errors import MissingDependencyError, check_choice
+from torchshot.linalg.operator import Array
+
+
+class Pattern(NamedTuple):
+    indptr: Array
+    indices: Array
+    shape: tuple[int, int]
 
 
 class Kernel(ABC):
-    """A CSR matrix, with the pattern of a SciPy matrix and its values in a tensor."""
+    """A CSR matrix, with its pattern on the host and its values in a tensor."""
 
     @abstractmethod
-    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None: ...
+    def __init__(self, pattern: Pattern, values: Tensor) -> None: ...
 
     @abstractmethod
     def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
@@ -27,27 +34,27 @@ class Kernel(ABC):
 class NativeKernel(Kernel):
     """torch's own CSR tensors."""
 
-    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None:
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
         # MKL takes 32-bit indices, and torch would convert wider ones in every product.
-        width = torch.int32 if max(pattern.nnz, *pattern.shape) < 2**31 else torch.int64
+        width = torch.int32 if max(len(values), *pattern.shape) < 2**31 else torch.int64
         pointers, columns = (
             torch.as_tensor(index, dtype=width, device=values.device)
             for index in (pattern.indptr, pattern.indices)
         )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            self._matrix = torch.sparse_csr_tensor(
+            self.matrix = torch.sparse_csr_tensor(
                 pointers, columns, values, pattern.shape, check_invariants=False
             )
 
     def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
-        return out.addmm_(self._matrix, x, beta=beta, alpha=alpha)
+        return out.addmm_(self.matrix, x, beta=beta, alpha=alpha)
 
 
 class TorchSparseKernel(Kernel):
     """The torch-sparse package. It has no complex kernel, so complex matrices are two real ones."""
 
-    def __init__(self, pattern: sp.csr_array, values: Tensor) -> None:
+    def __init__(self, pattern: Pattern, values: Tensor) -> None:
         pointers, columns = (
             torch.as_tensor(index, dtype=torch.int64, device=values.device)
             for index in (pattern.indptr, pattern.indices)

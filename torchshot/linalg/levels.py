@@ -18,7 +18,7 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from torchshot.linalg.backends import Kernel, kernel_class
+from torchshot.linalg.backends import Kernel, Pattern, kernel_class
 from torchshot.linalg.convert import Placement
 from torchshot.linalg.operator import Array, Operator
 from torchshot.linalg.primitive import Primitive, is_traced
@@ -124,8 +124,8 @@ class LevelSolve(Primitive):
         """Rows a to b, whose entries all lie between the columns `left` and `right`."""
         first, last = matrix.indptr[a], matrix.indptr[b]
         values = matrix.data[first:last]
-        index = matrix.indices[first:last] - left, matrix.indptr[a : b + 1] - first
-        pattern = sp.csr_array((values, *index), (b - a, right - left))
+        pointers, columns = matrix.indptr[a : b + 1] - first, matrix.indices[first:last] - left
+        pattern = Pattern(pointers, columns, (b - a, right - left))
         tensor = torch.as_tensor(values, dtype=self.dtype, device=self.device)
         return kernel_class(self._place.backend)(pattern, tensor)
 

@@ -182,7 +182,8 @@ class Chain(Operator):
         return x
 
     def _adjoint(self) -> Operator:
-        return Chain(*(factor.H for factor in reversed(self.factors)))
+        adjoints = tuple(factor.H for factor in reversed(self.factors))
+        return self if adjoints == self.factors else Chain(*adjoints)
 
     @property
     def requires_grad(self) -> bool:

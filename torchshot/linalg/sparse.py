@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchshot.linalg.backends import Kernel, kernel_class
+from torchshot.linalg.backends import Kernel, NativeKernel, Pattern, kernel_class
 from torchshot.linalg.operator import Array, Operator, Stack, to_numpy
 from torchshot.linalg.primitive import Primitive, is_traced
 
@@ -26,12 +26,14 @@ class Sparse(Primitive):
     ) -> None:
         super().__init__(pattern.shape, values.dtype, device)
         self._indices, self._indptr = pattern.indices, pattern.indptr
+        self._pattern = Pattern(pattern.indptr, pattern.indices, self.shape)
         self.values = values.resolve_conj().contiguous()
         self.backend = backend
 
     @cached_property
     def kernel(self) -> Kernel:
-        return kernel_class(self.backend)(self._positions(), self.values.detach().to(self.device))
+        values = self.values.detach().to(self.device)
+        return kernel_class(self.backend)(self._pattern, values)
 
     def _kernel(self, x: Tensor) -> Tensor:
         return self.kernel.addmm_(x.new_empty(self.shape[0], x.shape[1]), x, beta=0)
@@ -44,12 +46,20 @@ class Sparse(Primitive):
             return super()._matmul(x)
         # torch's backward through sparse values forms a dense matrix. A gather and a scatter have
         # derivatives of every order, in memory proportional to the number of entries.
-        rows, columns = (
-            torch.as_tensor(index, dtype=torch.int64, device=self.device)
-            for index in self._positions().tocoo().coords
-        )
+        rows, columns = self._coordinates()
         terms = self.values.to(self.device)[:, None] * x[columns]
         return terms.new_zeros(self.shape[0], x.shape[1]).index_add(0, rows, terms)
+
+    def sampled(self, left: Tensor, right: Tensor) -> Tensor:
+        """The entries of `left @ right.T` on this matrix's pattern."""
+        if not (is_traced(left) or is_traced(right)) and isinstance(self.kernel, NativeKernel):
+            return torch.sparse.sampled_addmm(self.kernel.matrix, left, right.T, beta=0).values()
+        rows, columns = self._coordinates()
+        return (left[rows] * right[columns]).sum(1)
+
+    def _coordinates(self) -> list[Tensor]:
+        coordinates = self._positions().tocoo().coords
+        return [torch.as_tensor(x, dtype=torch.int64, device=self.device) for x in coordinates]
 
     def _adjoint(self) -> Operator:
         with torch.enable_grad():  # The adjoint is cached, so it may outlive a no_grad block.

@@ -29,7 +29,7 @@ from torchshot.errors import InputError, check_count, check_number
 from torchshot.linalg import factorize
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.linalg.store import shared
-from torchshot.models.meshes import corners, disc, overlap, square_cells
+from torchshot.models.meshes import corners, disc, neighbours, overlap, square_cells
 from torchshot.problems import Case
 
 MOST_UNKNOWNS = 2e7  # A finer mesh is a slip of the keyboard, and would only exhaust the memory.
@@ -79,16 +79,10 @@ class Cavity:
     noise: float = 0.0  #: Each datum is multiplied by 1 + a uniform number in [−noise, noise].
     seed: int = 0
 
-    def build(
-        self,
-        *,
-        backend: str = "native",
-        dtype: torch.dtype | None = None,
-        device: torch.device | str | None = None,
-    ) -> Case:
-        """Assemble the problem and factor P."""
+    def build(self, **options: Any) -> Case:
+        """Assemble the problem and factor P. `options` are those of `Case.from_arrays`."""
         arrays = shared("assembly", self.__repr__, self.assemble)
-        return Case.from_arrays(arrays, backend=backend, dtype=dtype, device=device)
+        return Case.from_arrays(arrays | {"edges": neighbours(arrays["cells"])}, **options)
 
     def assemble(self) -> dict[str, Any]:
         """The arrays A, P, C, H, g, sigma0, sigma_exact and cells."""

@@ -51,6 +51,12 @@ def corners(mesh: MeshTri) -> Array:
     return mesh.p.T[mesh.t.T]
 
 
+def neighbours(cells: Array) -> Array:
+    """The pairs of triangles that share a side, one pair in each row."""
+    middles = (cells + np.roll(cells, 1, axis=1)).reshape(-1, 2)
+    return KDTree(middles).query_pairs(1e-9 * np.ptp(cells), output_type="ndarray") // 3
+
+
 def overlap(triangles: Array, cells: Array) -> sp.csr_array:
     """The share of each triangle's area that lies in each cell. Both are given by their corners."""
     middles, cell_middles = triangles.mean(1), cells.mean(1)

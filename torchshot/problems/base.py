@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchshot.errors import InputError
+from torchshot.errors import InputError, NotApplicableError
 from torchshot.linalg.convert import ArrayLike, Placement
 
 
@@ -54,6 +54,27 @@ class Problem(ABC):
     @abstractmethod
     def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
         """The sizes against which the state and adjoint residuals count as small."""
+
+    def unrolled_misfit(self, fields: Tensor, sigma: Tensor, steps: int) -> Tensor:
+        """The misfit after so many steps on the state, for autograd to differentiate."""
+        return self.iterate(fields, sigma, steps).misfit
+
+    def stored(self, fields: Tensor) -> dict[str, Tensor]:
+        """The fields for a checkpoint, as arguments of `pack`."""
+        return dict(zip("up", self.unpack(fields), strict=True))
+
+    @property
+    def stationary(self) -> Problem:
+        """The same problem, with plain fixed-point steps in place of any Krylov steps."""
+        return self
+
+    def linearized(self, sigma: ArrayLike) -> Problem:
+        """The `LinearProblem` that behaves like this one near σ, for the analysis."""
+        raise NotApplicableError(f"A {type(self).__name__} has no linearisation: set tau yourself.")
+
+    def adopt_sizes(self, other: Problem) -> None:
+        for name in ("n_u", "n_sigma", "n_g", "n_sources", "dtype", "device"):
+            setattr(self, name, getattr(other, name))
 
     @property
     def fingerprint(self) -> str | None:

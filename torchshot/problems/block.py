@@ -43,7 +43,7 @@ class Block:
     def iterate(self, fields: Tensor, sigma: Tensor, g: Tensor, k: int) -> Inner:
         load, P_inverse = self.C @ sigma, self._system.P_inverse
         traced = any(map(is_traced, (fields, load, g))) or self._system.is_traced
-        result = None if traced or not k else torch.empty_like(fields)
+        result = None if traced or not k else _empty_like(fields)
         with self._scratch(None if traced else fields) as (first, second):
             for remaining in reversed(range(max(k, 1))):
                 defect = self._defect(fields, load, g, first)
@@ -68,7 +68,7 @@ class Block:
     def _defect(self, fields: Tensor, load: Tensor, g: Tensor, out: Tensor | None) -> Tensor:
         """[Au − Cσ − f | Aᴴq − Hᴴ(Hu − g)]. Both halves use the same u, as the method demands."""
         defect = _paired(self._system.A, fields, out).contiguous()
-        pull = self.H_adjoint.multiply(self._data_residual(fields, g))
+        pull = self.H_adjoint.multiply(self._weighted(self._data_residual(fields, g)))
         flat = defect.view(-1)
         flat.index_add_(0, self._loaded.view(-1), load.flatten(), alpha=-1)
         flat[self._half :].index_add_(0, self._observed.view(-1), pull.flatten(), alpha=-1)
@@ -77,7 +77,11 @@ class Block:
         return defect
 
     def _data_residual(self, fields: Tensor, g: Tensor) -> Tensor:
-        return self.H_adjoint.H.multiply(fields.take(self._observed)) - g
+        return self._weighted(self.H_adjoint.H.multiply(fields.take(self._observed)) - g)
+
+    def _weighted(self, data: Tensor) -> Tensor:
+        weights = self._system.weights
+        return data if weights is None else data * weights.repeat(1, self._runs)
 
     def _norms(self, block: Tensor, out: Tensor | None) -> Tensor:
         squares = torch.mul(block, block.conj(), out=out).sum(0).real
@@ -97,9 +101,18 @@ class Block:
         try:
             pair = self._idle.pop()  # Atomic, so threads that share a problem never share a pair.
         except IndexError:
-            pair = like.new_empty(like.shape), like.new_empty(like.shape)
+            pair = _empty_like(like), _empty_like(like)
         yield pair
         self._idle.append(pair)
+
+
+def _empty_like(x: Tensor) -> Tensor:
+    """NumPy asks Linux for huge pages, which a large block fills and reads much faster."""
+    if x.device.type != "cpu" or x.nbytes < 2**22:
+        return x.new_empty(x.shape)
+    memory = np.empty(x.nbytes + 64, np.uint8)
+    start = -memory.ctypes.data % 64  # As torch aligns, so that rounding does not vary.
+    return torch.from_numpy(memory[start : start + x.nbytes]).view(x.dtype).view(x.shape)
 
 
 def _paired(op: Operator, block: Tensor, out: Tensor | None, consume: bool = False) -> Tensor:

@@ -33,8 +33,7 @@ class Distributed(Problem):
             raise InputError(
                 f"{ranks} ranks cannot share {problem.n_sources} source(s): use fewer ranks."
             )
-        for name in ("n_u", "n_sigma", "n_g", "n_sources", "dtype", "device"):
-            setattr(self, name, getattr(problem, name))
+        self.adopt_sizes(problem)
         self._group = group
         self._own = np.array_split(np.arange(self.n_sources), ranks)[dist.get_rank(group)].tolist()
         self._local = problem.with_sources(self._own)

@@ -20,7 +20,13 @@ from torchshot.linalg.operator import IdentityMinus, Operator, Selection, to_num
 from torchshot.linalg.store import digest
 from torchshot.problems.base import Inner, Problem
 from torchshot.problems.block import Block
-from torchshot.problems.splitting import Splitting, checked_splitting, per_source, require_shape
+from torchshot.problems.splitting import (
+    Splitting,
+    checked_splitting,
+    per_source,
+    require_shape,
+    weighted_data,
+)
 
 
 class LinearProblem(Problem):
@@ -28,7 +34,8 @@ class LinearProblem(Problem):
 
     g has shape (n_g,), or (n_g, s) for s sources; M is then a list of s matrices, or one for all.
     Matrices may be dense, sparse or matrix-free, and real or complex. Precision and device follow
-    the inputs unless `dtype` or `device` is given.
+    the inputs unless `dtype` or `device` is given. `weights` multiply Hu − g; where one is zero,
+    the datum is missing, and may be NaN.
 
     >>> problem = LinearProblem(B=[[0.5]], M=[[1.0]], H=[[1.0]], g=[4.0])
     >>> problem.solve_exactly(problem.as_sigma([3.0])).gradient.tolist()
@@ -45,12 +52,13 @@ class LinearProblem(Problem):
         g: ArrayLike,
         F: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         backend: str = "native",
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         place = Placement.of([B, M, H, g, F], dtype, device, backend)
-        system = checked_splitting(place, "BMF", B, M, H, g, F)
+        system = checked_splitting(place, "BMF", B, M, H, g, F, weights)
         self._set_up(replace(system, A=IdentityMinus(system.A)), place, np.ndim(g))
 
     @classmethod
@@ -63,6 +71,7 @@ class LinearProblem(Problem):
         g: ArrayLike,
         f: ArrayLike | None = None,
         *,
+        weights: ArrayLike | None = None,
         backend: str = "native",
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -74,7 +83,7 @@ class LinearProblem(Problem):
         """
         given = P.operator if isinstance(P, Inverted) else P
         place = Placement.of([A, given, C, H, g, f], dtype, device, backend)
-        system = checked_splitting(place, "ACf", A, C, H, g, f)
+        system = checked_splitting(place, "ACf", A, C, H, g, f, weights)
         if given is None:
             raise InputError("P is missing: pass a matrix close to A that is cheap to solve with.")
         operator = place.operator(given, "P")
@@ -109,9 +118,12 @@ class LinearProblem(Problem):
 
     def with_data(self, g: ArrayLike) -> LinearProblem:
         """The same operators and factors, with other data of the same shape."""
-        data, shape = self._place.tensor(g, "g"), self.system.g.shape
+        shape, weights = self.system.g.shape, self.system.weights
         wanted = shape[:1] if self._single else shape
-        require_shape("g", tuple(data.shape), tuple(wanted), "this problem's data have another")
+        require_shape("g", tuple(np.shape(g)), tuple(wanted), "this problem's data have another")
+        data, _ = weighted_data(
+            self._place, g, weights if weights is None else weights.reshape(wanted)
+        )
         return self._with(g=lambda _: data.reshape(shape))
 
     def with_sources(self, sources: Sequence[int]) -> LinearProblem:
@@ -121,6 +133,7 @@ class LinearProblem(Problem):
             C=lambda C: tuple(C[i] for i in chosen),
             g=lambda g: g[:, chosen],
             f=lambda f: f if f is None else f[:, chosen],
+            weights=lambda weights: weights if weights is None else weights[:, chosen],
         )
         problem.n_sources, problem._single = len(chosen), False
         problem._blocks = {1: Block(problem.ordered, 1)}
@@ -142,7 +155,9 @@ class LinearProblem(Problem):
         matrices = [op.entries() for op in (system.A, system.H, *system.C, *self._preconditioner)]
         if any(matrix is None for matrix in matrices):
             return None
-        return digest(*matrices, *(to_numpy(x) for x in (system.g, system.f) if x is not None))
+        return digest(
+            *matrices, *(to_numpy(x) for x in (system.g, system.f, system.weights) if x is not None)
+        )
 
     def pack(self, u: ArrayLike | None = None, p: ArrayLike | None = None) -> Tensor:
         n, s = self.n_u, self.n_sources
@@ -192,17 +207,33 @@ class LinearProblem(Problem):
                 )
         return self._inverses["A"]
 
+    def load(self, sigma: Tensor) -> Tensor:
+        """Cσ + f, in the numbering of `ordered`, like the u of the next two methods."""
+        return self._blocks[1].right_hand_side(sigma[:, None])
+
+    def pull(self, u: Tensor) -> Tensor:
+        """The adjoint's right-hand side."""
+        return self.ordered.H.H @ self._weighted(
+            self._weighted(self.ordered.H @ u - self.ordered.g)
+        )
+
+    def misfit(self, u: Tensor) -> Tensor:
+        return self._weighted(self.ordered.H @ u - self.ordered.g).norm() ** 2 / 2
+
+    def _weighted(self, data: Tensor) -> Tensor:
+        return data if self.ordered.weights is None else self.ordered.weights * data
+
+    def linearized(self, sigma: ArrayLike) -> LinearProblem:
+        return self
+
     def solve_exactly(self, sigma: Tensor, start: Tensor | None = None) -> Inner:
-        H, g = self.ordered.H, self.ordered.g
-        u = self.A_inverse @ self._blocks[1].right_hand_side(sigma[:, None])
-        q = self.A_inverse.H @ (H.H @ (H @ u - g))
-        return self.iterate(torch.cat([u, q], 1), sigma, 0)
+        u = self.A_inverse @ self.load(sigma)
+        return self.iterate(torch.cat([u, self.A_inverse.H @ self.pull(u)], 1), sigma, 0)
 
     def exact_misfit(self, sigma: Tensor, start: Tensor | None = None) -> Tensor:
-        b = self._blocks[1].right_hand_side(sigma[:, None])
+        b = self.load(sigma)
         u = None if start is None else self._converged_state(b, start[:, : self.n_sources])
-        u = self.A_inverse @ b if u is None else u
-        return (self.ordered.H @ u - self.ordered.g).norm() ** 2 / 2
+        return self.misfit(self.A_inverse @ b if u is None else u)
 
     def _converged_state(self, b: Tensor, u: Tensor) -> Tensor | None:
         """Finish the state's iteration, which spares factoring A. None if that goes too slowly."""
@@ -220,7 +251,7 @@ class LinearProblem(Problem):
 
     @cached_property
     def _data_scales(self) -> tuple[float, float]:
-        f, pull = self.ordered.f, self._blocks[1].H_adjoint @ self.ordered.g
+        f, pull = self.ordered.f, self.pull(self.pack()[:, : self.n_sources])
         return 0.0 if f is None else f.norm().item(), pull.norm().item()
 
 

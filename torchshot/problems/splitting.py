@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,7 @@ class Splitting:
     H: Operator
     g: Tensor
     f: Tensor | None
+    weights: Tensor | None = None  #: Multiply Hu − g. They have the shape of g.
 
     @property
     def B(self) -> Operator:
@@ -41,7 +43,7 @@ class Splitting:
     @property
     def is_traced(self) -> bool:
         """Whether autograd now follows any of the operators or the data."""
-        parts = self.A, self.P_inverse, *self.C, self.H, self.g, self.f
+        parts = self.A, self.P_inverse, *self.C, self.H, self.g, self.f, self.weights
         return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in parts)
 
     def reordered(self, order: Array, P_inverse: Operator) -> Splitting:
@@ -64,6 +66,7 @@ def checked_splitting(
     H: MatrixLike,
     g: ArrayLike,
     load: ArrayLike | None,
+    weights: ArrayLike | None,
 ) -> Splitting:
     """A splitting with P = I. `names` has the user's letters for A, C and f, for the messages."""
     a, c, f = list(names)
@@ -72,7 +75,7 @@ def checked_splitting(
     require_shape(a, A.shape, (n, n), "it must be square")
     H = place.operator(H, "H")
     require_shape("H", H.shape, (H.shape[0], n), f"{a} has shape {A.shape}")
-    g = place.tensor(g, "g")
+    g, weights = weighted_data(place, g, weights)
     if g.ndim not in (1, 2) or len(g) != H.shape[0] or not g.numel():
         raise InputError(
             f"g has shape {tuple(g.shape)}, but H has shape {H.shape}: pass g with shape "
@@ -97,7 +100,33 @@ def checked_splitting(
     if load is not None:
         load = per_source(place, load, f, n, sources)
     identity = Identity(A.shape, place.dtype, place.device)
-    return Splitting(A, identity, tuple(C * (sources // len(C))), H, g, load)
+    return Splitting(
+        A,
+        identity,
+        tuple(C * (sources // len(C))),
+        H,
+        g,
+        load,
+        weights if weights is None else weights.reshape(g.shape),
+    )
+
+
+def weighted_data(
+    place: Placement, g: ArrayLike, weights: ArrayLike | None
+) -> tuple[Tensor, Tensor | None]:
+    """g and its weights, in one shape. A datum whose weight is zero is missing, and may be NaN."""
+    if weights is None:
+        return place.tensor(g, "g"), None
+    weights = Placement(place.dtype.to_real(), place.device).tensor(weights, "weights")
+    g = (g if isinstance(g, Tensor) else torch.tensor(np.array(g))).to(place.device)
+    if weights.ndim == 1 and g.ndim == 2:
+        weights = weights[:, None]
+    if weights.shape not in ((), g.shape, (*g.shape[:1], 1)[: g.ndim]) or (weights < 0).any():
+        raise InputError(
+            f"weights has shape {tuple(weights.shape)}, and g has {tuple(g.shape)}: pass a "
+            "non-negative weight for each entry of g, or for each of its rows."
+        )
+    return place.tensor(torch.where(weights > 0, g, 0), "g"), weights.expand(g.shape)
 
 
 def per_source(place: Placement, values: ArrayLike, name: str, n: int, sources: int) -> Tensor:

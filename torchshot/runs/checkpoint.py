@@ -34,7 +34,7 @@ class Identity:
 
     @classmethod
     def of(cls, case: Case) -> Identity:
-        problem = case.problem
+        problem = case.problem.stationary
 
         def wave(like: Tensor) -> Tensor:
             counter = torch.arange(like.numel(), dtype=torch.float64)
@@ -57,15 +57,18 @@ def save(
     folder: Path, state: State, history: list[Record], identity: Identity, facts: dict[str, Any]
 ) -> None:
     """Replace the checkpoint, atomically. `facts` holds the step τ and the seconds spent."""
-    u, p = state.problem.unpack(state.inner.fields)
+    # In the user's numbering, which no later release changes.
+    fields = state.problem.stored(state.inner.fields)
     rows = [[math.nan if value is None else value for value in record] for record in history]
-    tensors = {"sigma": state.sigma, "u": u, "p": p, **state.inner._asdict()}
-    del tensors["fields"]  # u and p are in the user's numbering, which no later release changes.
+    readings = {name: getattr(state.inner, name) for name in Inner._fields[1:]}
+    tensors = {"sigma": state.sigma, **fields, **readings}
     contents = {
         "format": FORMAT,
         "step": state.step,
         "inner_steps": state.inner_steps,
-        **{name: tensor.cpu() for name, tensor in tensors.items()},
+        **{name: tensor.cpu().clone() for name, tensor in tensors.items()},
+        "fields": list(fields),
+        "memory": {name: tensor.cpu() for name, tensor in state.memory.items()},
         "history": torch.tensor(rows, dtype=torch.float64),
         **vars(identity),
         **facts,
@@ -102,10 +105,11 @@ def restore(contents: dict[str, Any], case: Case, identity: Identity, problem: P
             "them, or start a new run."
         )
     sigma, *readings = (contents[name].to(problem.device) for name in ("sigma", *Inner._fields[1:]))
-    inner = Inner(problem.pack(contents["u"], contents["p"]), *readings)
+    inner = Inner(problem.pack(**{name: contents[name] for name in contents["fields"]}), *readings)
     history = []
     for step, inner_steps, *values in contents["history"].tolist():
         values[4:] = [None if math.isnan(value) else value for value in values[4:]]
         history.append(Record(int(step), int(inner_steps), *values))
-    state = State(problem, sigma, inner, contents["step"], contents["inner_steps"])
+    memory = {name: tensor.to(problem.device) for name, tensor in contents["memory"].items()}
+    state = State(problem, sigma, inner, contents["step"], contents["inner_steps"], memory)
     return Result(Status.INTERRUPTED, "", state, history, case.sigma0)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
@@ -11,61 +10,19 @@ import torch
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from torchshot import analysis
 from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.formats import Files
 from torchshot.linalg.convert import Placement
-from torchshot.models import Cavity
-from torchshot.problems import Case, Problem
-from torchshot.solvers import GradientDescent, Layer, OneShot
+from torchshot.models import Cavity, Diffusion
+from torchshot.problems import Case
+from torchshot.runs.solver_config import SolverConfig
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-PROBLEMS = {"cavity": Cavity, "files": Files}
+PROBLEMS = {"cavity": Cavity, "files": Files, "diffusion": Diffusion}
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
-
-
-@dataclass
-class SolverConfig:
-    method: str
-    k: int
-    tau: Any  #: A number or "auto".
-    tau_unit: str
-    alpha: float
-    scheme: str
-    start: str
-
-    @property
-    def inner_steps(self) -> int | None:
-        return self.k if self.method == "one_shot" else None
-
-    def step(self, problem: Problem, k: int | None) -> float:
-        """τ as a number."""
-        if self.tau == "auto":
-            return analysis.auto_step(problem, k, self.alpha, self.scheme)
-        if self.tau_unit == "absolute":
-            return float(self.tau)
-        k = k if self.tau_unit == "tau_critical" else None
-        if math.isinf(limit := analysis.critical_step(problem, k, self.alpha, self.scheme)):
-            raise InputError(
-                f"{self.tau_unit} is infinite at alpha={self.alpha:g}, where every step is stable: "
-                "use tau_unit=absolute."
-            )
-        return self.tau * limit
-
-    def build(self, tau: float) -> Layer:
-        if self.method == "gradient_descent":
-            return GradientDescent(tau, self.alpha, self.scheme)
-        return OneShot(self.k, tau, self.alpha, self.scheme, start=self.start)
-
-    def check(self) -> None:
-        check_choice("method", self.method, ("one_shot", "gradient_descent"))
-        check_choice("tau_unit", self.tau_unit, ("absolute", "tau_gd", "tau_critical"))
-        if isinstance(self.tau, str) and self.tau != "auto":
-            raise InputError(f"tau={self.tau!r} is not valid: use a positive number, or auto.")
-        self.build(1.0 if self.tau == "auto" else self.tau)
 
 
 @dataclass
@@ -85,6 +42,7 @@ class Config:
     solver: SolverConfig
     steps: int
     tol: float | None
+    discrepancy: float | None
     dtype: str
     device: str
     backend: str
@@ -102,6 +60,7 @@ class Config:
         check_count("steps", self.steps, 0)
         check_count("exact_every", self.exact_every, 0)
         check_number("tol", self.tol or 0, "non-negative")
+        check_number("discrepancy", 1 if self.discrepancy is None else self.discrepancy)
         dtype = DTYPES[check_choice("dtype", self.dtype, DTYPES)]
         Placement.of([], dtype, self.device, self.backend)
         check_choice("diagnostics", self.diagnostics, ("on", "off", "full"))
@@ -113,7 +72,10 @@ class Config:
 
     def build_case(self) -> Case:
         return self.problem.build(
-            backend=self.backend, dtype=DTYPES[self.dtype], device=self.device
+            backend=self.backend,
+            dtype=DTYPES[self.dtype],
+            device=self.device,
+            **self.solver.inner_options(self.backend),
         )
 
 

@@ -12,10 +12,10 @@ from torchshot import analysis
 from torchshot.analysis.model import model_of
 from torchshot.analysis.norms import norm_of
 from torchshot.analysis.spectrum import limit_from_response
-from torchshot.errors import ConvergenceError
-from torchshot.problems import Problem
+from torchshot.errors import ConvergenceError, InputError
+from torchshot.problems import Case, LinearProblem
 from torchshot.runs.board import Board
-from torchshot.solvers import Result
+from torchshot.solvers import Layer, Result, Status
 
 log = logging.getLogger(__name__)
 
@@ -39,15 +39,37 @@ ENOUGH_STEPS, SMALL = 150, 20_000
 class Diagnostics:
     """Unless `full`, it keeps to what costs less than the run itself."""
 
-    def __init__(self, problem: Problem, method: dict[str, Any], full: bool) -> None:
+    def __init__(self, case: Case, layer: Layer, method: dict[str, Any], full: bool) -> None:
         """`method` has k, tau, alpha and scheme."""
-        self._problem, self._method, self._full = problem, method, full
+        self._case, self._method, self._full = case, method, full
         self._limit: float | None = None
         self._seconds = 0.0
+        self._linear = isinstance(case.problem.stationary, LinearProblem)
+        self._reasons = analysis.outside_theory(case.problem, layer)
+        self._problem = case.problem.stationary
+
+    @property
+    def _scope(self) -> str:
+        if self._reasons:
+            return f"does not cover {' or '.join(self._reasons)}"
+        return "exact" if self._linear else "local, from the linearisation at the last sigma"
 
     def warn(self) -> None:
         """Say if the step is too long to converge."""
-        k, tau, alpha, scheme = (self._method[key] for key in ("k", "tau", "alpha", "scheme"))
+        if self._reasons:
+            log.info("No stability limit or spectrum: the theory %s.", self._scope)
+        elif self._linear:
+            self._find_limit()
+        if self._limit is not None and self._method["tau"] >= self._limit:
+            log.warning(
+                "warning: tau=%g is above the stability limit tau* = %.4g, so this run will "
+                "diverge. Use a smaller step, or solver.tau=auto.",
+                self._method["tau"],
+                self._limit,
+            )
+
+    def _find_limit(self) -> None:
+        k, alpha, scheme = (self._method[key] for key in ("k", "alpha", "scheme"))
         began, model = time.perf_counter(), model_of(self._problem)
         cheap = k is None or model.size <= 400 or limit_from_response(model, k, alpha) is not None
         if cheap or self._full:
@@ -55,20 +77,20 @@ class Diagnostics:
         else:
             log.info("The stability limit is costly to find here; diagnostics=full finds it.")
         self._seconds = time.perf_counter() - began
-        if self._limit is not None and tau >= self._limit:
-            log.warning(
-                "warning: tau=%g is above the stability limit tau* = %.4g, so this run will "
-                "diverge. Use a smaller step, or solver.tau=auto.",
-                tau,
-                self._limit,
-            )
 
     def report(self, result: Result, board: Board, folder: Path) -> dict[str, Any]:
         """Log a finished run's diagnostics, and return them. Any that fail are left out."""
         from torchshot.runs import plots, spectrum_plots  # matplotlib is slow to import.
 
+        figures: dict[str, Any] = {"tau": self._method["tau"], "theory": self._scope}
+        if (rate := analysis.observed_rate(result.history)) is not None:
+            figures["observed_rate"] = rate
+        covered = not self._reasons and (self._linear or result.status != Status.DIVERGED)
+        if covered and not self._linear:
+            self._problem = self._case.problem.linearized(result.sigma)
+            attempt(self._find_limit)
         began = time.perf_counter()
-        figures = {"tau": self._method["tau"], **self._figures(result)}
+        figures |= self._figures(result) if covered else {}
         values = (
             analysis.eigenvalues(self._problem, **self._method)
             if "spectral_radius" in figures
@@ -85,9 +107,7 @@ class Diagnostics:
     def _figures(self, result: Result) -> dict[str, Any]:
         problem, method, model = self._problem, self._method, model_of(self._problem)
         k, alpha, scheme = method["k"], method["alpha"], method["scheme"]
-        parts: dict[str, Callable[[], Any]] = {
-            "observed_rate": lambda: analysis.observed_rate(result.history)
-        }
+        parts: dict[str, Callable[[], Any]] = {}
         if self._limit is not None:
             parts |= {
                 "tau_critical": lambda: self._limit,
@@ -108,17 +128,17 @@ class Diagnostics:
 
 
 def attempt(compute: Callable[[], Any]) -> Any:
-    """The value, or None and a line in the log if its iteration does not converge."""
+    """The value, or None and a line in the log if it does not converge or does not apply."""
     try:
         return compute()
-    except ConvergenceError as error:
+    except (ConvergenceError, InputError) as error:
         log.info("A diagnostic is left out. %s", error)
         return None
 
 
 def as_text(figures: dict[str, Any]) -> str:
     notes = {"tau_bound": " (from estimated norms)" * figures.get("tau_bound_estimated", False)}
-    return "\n".join(
+    return f"{'theory':27}{figures['theory']}\n" + "\n".join(
         f"{label:27}{figures[key]:.6g}{notes.get(key, '')}"
         for key, label in LABELS.items()
         if key in figures

@@ -19,7 +19,8 @@ from torchshot.errors import InputError
 from torchshot.formats import Files
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.store import replacing
-from torchshot.problems import Case
+from torchshot.problems import Case, CoefficientProblem
+from torchshot.problems.case import Rendering
 from torchshot.runs import checkpoint, cli, resume, team
 from torchshot.runs.board import Board
 from torchshot.runs.config import Config, load
@@ -88,17 +89,19 @@ class _Run:
         log.info(
             "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**sizes)
         )
-        if leads and isinstance(config.problem, Files):
-            vet(problem, config.problem.path, iterative=k is not None, regularised=solver.alpha > 0)
+        if leads and (isinstance(config.problem, Files) or solver.preconditioner != "default"):
+            iterative = k is not None and solver.inner == "stationary"
+            origin = getattr(config.problem, "path", f"preconditioner={solver.preconditioner}")
+            vet(problem.linearized(case.sigma0), origin, iterative, regularised=solver.alpha > 0)
 
-        tau = stored["tau"] if stored else team.largest(solver.step(problem, k) if leads else 0.0)
+        self.layer = solver.build(case, stored["tau"] if stored else None if leads else 0.0)
+        self.layer.tau = tau = team.largest(float(self.layer.tau))
         self.method: dict[str, Any] = {
             "k": k,
             "tau": tau,
             "alpha": solver.alpha,
             "scheme": solver.scheme,
         }
-        self.layer = solver.build(tau)
         log.info("%s%s", self.layer, f", from step {stored['step']}" if stored else "")
         self.facts = self.method | sizes
         self.facts |= {
@@ -107,8 +110,11 @@ class _Run:
             "seconds_setup": time.perf_counter() - began,
         }
         self.diagnostics = None
+        self.rendering: Rendering | None = None
         if leads and config.diagnostics != "off":
-            self.diagnostics = Diagnostics(problem, self.method, config.diagnostics == "full")
+            self.diagnostics = Diagnostics(
+                case, self.layer, self.method, config.diagnostics == "full"
+            )
             self.diagnostics.warn()
         if leads and config.check_gradient:
             self.facts["gradient_check"] = _check_gradient(case)
@@ -136,7 +142,7 @@ class _Run:
             if self.diagnostics and not recorder.signals.agreed:  # The results are safe by now.
                 summary |= self.diagnostics.report(result, board, folder)
                 write_json(folder / "summary.json", summary)
-                _draw(case, self.layer, result, folder, board)
+                _draw(case, self.layer, result, self.rendering, folder, board)
         if self.varied is None:
             _announce(summary, folder)
         else:
@@ -169,6 +175,7 @@ class _Run:
             callbacks=[callback],
             sigma_exact=case.sigma_exact,
             exact_every=config.exact_every,
+            discrepancy=config.discrepancy,
         )
 
     def _store(self, result: Result, seconds: float, board: Board) -> dict[str, Any]:
@@ -185,6 +192,18 @@ class _Run:
         }
         with replacing(self.folder / "sigma.npy") as file:
             np.save(file, to_numpy(result.sigma))
+        if self.case.render and result.sigma.abs().max() < 100:
+            self.rendering = rendering = self.case.render(to_numpy(result.sigma))
+            summary |= rendering.figures
+            board.scalars(rendering.figures, last.step)
+            for name, contents in rendering.files.items():
+                with replacing(self.folder / name) as file:
+                    if isinstance(contents, bytes):
+                        file.write(contents)
+                    else:
+                        np.save(file, contents)
+        if isinstance(problem := self.case.problem, CoefficientProblem):
+            summary["preconditioners_made"] = problem.preconditioners_made
         write_json(self.folder / "summary.json", summary)
         outcome = {"steps": last.step, "converged": result.status == Status.CONVERGED}
         board.scalars({f"convergence/{name}": value for name, value in outcome.items()})
@@ -206,7 +225,14 @@ _latest: dict[tuple[Any, ...], Case] = {}
 
 
 def _case(config: Config, sweep: Path | None) -> Case:
-    key = sweep, repr(config.problem), config.dtype, config.device, config.backend
+    key = (
+        sweep,
+        repr(config.problem),
+        config.dtype,
+        config.device,
+        config.backend,
+        *(getattr(config.solver, x) for x in ("inner", "preconditioner", "parts", "overlap")),
+    )
     if sweep is None or key not in _latest:
         _latest.clear()
         _latest[key] = config.build_case()
@@ -226,11 +252,20 @@ def _check_gradient(case: Case) -> dict[str, float]:
     return {"autograd_error": check.error, "taylor_order": taylor.order}
 
 
-def _draw(case: Case, layer: Layer, result: Result, folder: Path, board: Board) -> None:
+def _draw(
+    case: Case,
+    layer: Layer,
+    result: Result,
+    rendering: Rendering | None,
+    folder: Path,
+    board: Board,
+) -> None:
     from torchshot.runs import plots  # matplotlib is slow to import, and optional to a run.
 
     figures = {"convergence": plots.convergence(result.history, f"{layer}: {result.status}")}
-    if result.sigma.abs().max() < 1e100:
+    if rendering:
+        figures["sigma"] = plots.images(rendering)
+    elif result.sigma.abs().max() < 1e100:
         exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
         figures["sigma"] = plots.sigma(to_numpy(result.sigma), exact, case.cells)
     for name, figure in figures.items():
@@ -250,6 +285,7 @@ def _announce(summary: dict[str, Any], folder: Path) -> None:
         "status": f"{summary['status']}. {summary['message']}",
         "cost": f"{summary['cost']:.3e}",
         "error": None if error is None else f"{error:.3e} (relative, in sigma)",
+        "score": f"{summary['score']:.3f}" if "score" in summary else None,
         "step": step.format(**summary),
         "rate": ", ".join(f"{summary[f'{key}_rate']:.5g} {key}" for key in rates),
         "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from torchshot.linalg.operator import Array
+from torchshot.problems.case import Rendering
 from torchshot.solvers import Record
 
 
@@ -86,6 +87,24 @@ def sigma(recovered: Array, exact: Array | None, cells: Array | None) -> Figure:
             patches = draw_cells(axes, cells, values, scale)
         axes.set_title(title)
         figure.colorbar(patches, shrink=0.85)
+    return figure
+
+
+def images(rendering: Rendering) -> Figure:
+    """A model's own pictures. All fields share one scale, which is centred on zero."""
+    rows = rendering.images
+    columns = max(map(len, rows))
+    figure = new_figure(3.4 * columns + 1, 3.3 * len(rows))
+    fields = [x for row in rows for x in row.values() if x.dtype.kind == "f"]
+    size = max(np.nanmax(abs(x)) for x in fields) or 1.0
+    for panels, row in zip(figure.subplots(len(rows), columns, squeeze=False), rows, strict=True):
+        for axes, (title, pixels) in zip(panels, row.items(), strict=False):
+            limit = size if pixels.dtype.kind == "f" else 1.3
+            image = axes.imshow(pixels, "RdBu_r", vmin=-limit, vmax=limit, extent=rendering.extent)
+            axes.set(title=title, xlabel="x", ylabel="y")
+            axes.locator_params(nbins=5)
+            if pixels is fields[-1]:
+                figure.colorbar(image, ax=figure.axes[: columns * len(rows)], label="σ", shrink=0.8)
     return figure
 
 

@@ -16,7 +16,15 @@ from torchshot.runs.folder import FORMAT, check_format
 NAME = "config.yaml"
 #: What may differ when a run goes on. The rest would make it another run.
 FREE = (
-    *("steps", "tol", "checkpoint.every", "exact_every", "diagnostics", "check_gradient"),
+    *(
+        "steps",
+        "tol",
+        "discrepancy",
+        "checkpoint.every",
+        "exact_every",
+        "diagnostics",
+        "check_gradient",
+    ),
     *("device", "backend", "rank_timeout", "problem.path", "problem.max_entries"),
 )
 

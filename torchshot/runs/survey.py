@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchshot import analysis
-from torchshot.problems import Problem
+from torchshot.analysis.norms import vet
+from torchshot.errors import NotApplicableError
+from torchshot.problems import Case, Problem
 from torchshot.runs.cli import Job
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import attempt
@@ -21,9 +24,24 @@ from torchshot.runs.tables import cell, table
 def analyze(job: Job) -> int:
     """Print the limits and rates for each k, and draw the rate over (k, τ)."""
     config, folder = load(job.settings), job.folder
-    problem, solver = config.build_case().problem, config.solver
+    case, solver = config.build_case(), config.solver
+    if reasons := analysis.outside_theory(case.problem, solver.build(case, 1.0)):
+        raise NotApplicableError(
+            f"The theory does not cover {' or '.join(reasons)}. To analyse the paper's scheme on "
+            "this problem, add: solver.k=3 solver.inner=stationary solver.update=plain "
+            "solver.metric=identity solver.prior=tikhonov solver.lower=null solver.upper=null"
+        )
+    problem = case.problem.linearized(case.sigma0)
+    if problem is not case.problem.stationary:
+        print(
+            "The problem is nonlinear: these figures are local, from its linearisation at sigma0."
+        )
+    vet(problem, "This problem", regularised=True)
     hypotheses, norms = analysis.check_hypotheses(problem), attempt(lambda: analysis.norms(problem))
-    rows = [_row(problem, config, k) for k in [*range(1, config.analyze.k_max + 1), None]]
+    rows = [
+        _row(replace(case, problem=problem), config, k)
+        for k in [*range(1, config.analyze.k_max + 1), None]
+    ]
 
     print(f"{problem.n_u:,} state unknowns, {problem.n_sigma:,} in sigma; {solver.scheme} scheme")
     injective = {True: "yes", False: "no", None: "unknown"}[hypotheses.injective]
@@ -45,7 +63,9 @@ def analyze(job: Job) -> int:
     return 0
 
 
-def _row(problem: Problem, config: Config, k: int | None) -> dict[str, Any]:
+def _row(case: Case, config: Config, k: int | None) -> dict[str, Any]:
+    problem = case.problem
+    solver = replace(config.solver, k=k or 1, method="one_shot" if k else "gradient_descent")
     method: dict[str, Any] = {"k": k, "alpha": config.solver.alpha, "scheme": config.solver.scheme}
 
     def find(function: Any, **more: Any) -> Any:
@@ -53,7 +73,7 @@ def _row(problem: Problem, config: Config, k: int | None) -> dict[str, Any]:
         return attempt(partial(function, problem, **method | more)) if wanted else None
 
     bounds = k and find(analysis.step_bounds)
-    tau = attempt(lambda: config.solver.step(problem, k))
+    tau = attempt(lambda: solver.build(case).tau)
     critical, best = find(analysis.critical_step), find(analysis.best_step)
     descent = attempt(
         lambda: analysis.critical_step(problem, None, method["alpha"], method["scheme"])

@@ -33,6 +33,7 @@ def solve(
     callbacks: Sequence[Callback] = (),
     sigma_exact: ArrayLike | None = None,
     exact_every: int = 0,
+    discrepancy: float | None = None,
 ) -> Result:
     """Repeat a layer until it converges or diverges, or `steps` outer steps have been made.
 
@@ -47,6 +48,8 @@ def solve(
             One that returns True ends the run as "interrupted", and so does Ctrl-C.
         sigma_exact: The true σ, against which the error is recorded.
         exact_every: Record J(σ) itself, which needs a solve, every so many steps.
+        discrepancy: Converge as soon as ‖Hu − g‖, with any weights, is at most this. Morozov's
+            principle takes a little more than the norm of the noise.
 
     >>> from torchshot import LinearProblem, OneShot
     >>> problem = LinearProblem(B=[[0.5]], M=[[1.0]], H=[[1.0]], g=[4.0])
@@ -63,6 +66,7 @@ def solve(
         callbacks=callbacks,
         sigma_exact=sigma_exact,
         exact_every=exact_every,
+        discrepancy=discrepancy,
     )
     return _drive([run], lambda runs: [layer(problem, run.state)])[0]
 
@@ -105,7 +109,13 @@ def _drive(runs: list[_Run], advance: Callable[[list[_Run]], list[State]]) -> li
                 run.accept(run.state)
         active = runs
         while active := [run for run in active if not run.is_over()]:
-            for run, state in zip(active, advance(active), strict=True):
+            try:
+                states = advance(active)
+            except ConvergenceError as error:  # σ has gone where its equations cannot be solved.
+                for run in active:
+                    run.give_up(error)
+                break
+            for run, state in zip(active, states, strict=True):
                 run.accept(state)
     return [run.result() for run in runs]
 
@@ -121,6 +131,7 @@ class _Run:
     callbacks: Sequence[Callback] = ()
     sigma_exact: ArrayLike | None = None
     exact_every: int = 0
+    discrepancy: float | None = None
 
     def __post_init__(self) -> None:
         problem, layer, start = self.problem, self.layer, self.sigma0
@@ -141,7 +152,7 @@ class _Run:
         else:
             self._first = problem.as_sigma(start).detach().clone()
             self.state, self.history = layer.init(problem, self._first), []
-        self._judge = Judge(problem, layer, self._first, tol)
+        self._judge = Judge(problem, layer, self._first, tol, self.discrepancy)
         for record in self.history:
             self._judge.note(record)
         self._outcome: tuple[Status, str] | None = None
@@ -159,6 +170,9 @@ class _Run:
         if not self._outcome and self.state.step >= self.steps:
             self._outcome = self._judge.out_of_steps(self.state, self.history[-1])
         return self._outcome is not None or self._stop
+
+    def give_up(self, error: ConvergenceError) -> None:
+        self._outcome = self._judge.diverged(self.history[-1], str(error).rstrip("."))
 
     def result(self) -> Result:
         interrupted = Status.INTERRUPTED, f"Interrupted after {self.state.step} steps."

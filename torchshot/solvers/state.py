@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from torch import Tensor
 
@@ -18,10 +19,11 @@ class State:
     inner: Inner = field(repr=False)
     step: int = 0  #: Outer steps made.
     inner_steps: int = 0  #: Inner steps made in all. An exact solve counts as one.
+    memory: Mapping[str, Tensor] = field(default_factory=dict, repr=False)  #: The layer's own.
 
-    def after(self, sigma: Tensor, inner: Inner, inner_steps: int) -> State:
-        """The state one outer step on."""
-        return State(self.problem, sigma, inner, self.step + 1, self.inner_steps + inner_steps)
+    def having(self, inner: Inner, made: int) -> State:
+        """The state after `made` more inner steps."""
+        return replace(self, inner=inner, inner_steps=self.inner_steps + made)
 
     @property
     def u(self) -> Tensor:

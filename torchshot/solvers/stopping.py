@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchshot.errors import ConvergenceError
+from torchshot.errors import ConvergenceError, check_number
 from torchshot.problems import Problem
 from torchshot.solvers.layers import Layer, OneShot
 from torchshot.solvers.result import Record, Status
@@ -29,7 +29,12 @@ class Judge:
     so that a poor start does not loosen the test.
     """
 
-    def __init__(self, problem: Problem, layer: Layer, sigma0: Tensor, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, layer: Layer, sigma0: Tensor, tol: float, discrepancy: float | None
+    ) -> None:
+        self._discrepancy = (
+            discrepancy if discrepancy is None else check_number("discrepancy", discrepancy)
+        )
         self._problem, self._layer, self._sigma0, self._tol = problem, layer, sigma0, tol
         cold = problem.iterate(problem.pack(), sigma0, 0)
         self._cost_scale = float(cold.misfit + layer.penalty(sigma0))
@@ -47,11 +52,16 @@ class Judge:
     def verdict(self, state: State, record: Record) -> tuple[Status, str] | None:
         """The status and message that end the run here, if any."""
         if not all(map(math.isfinite, (record.cost, *_sizes(record)))):
-            return self._diverged(record, "the iterates overflowed")
+            return self.diverged(record, "the iterates overflowed")
         if record.cost > RUNAWAY * self._cost_scale and record.cost == self._highest:
             limit = RUNAWAY if self._trend() > 4 else BLOW_UP
             if record.cost > limit * self._cost_scale and (growth := self._growth(state)) > limit:
-                return self._diverged(record, f"the cost has grown {growth:.3g}-fold")
+                return self.diverged(record, f"the cost has grown {growth:.3g}-fold")
+        if self._discrepancy and self._fits(state, self._discrepancy):
+            return (
+                Status.CONVERGED,
+                f"Fitted the data to within {self._discrepancy:g} in {record.step} steps.",
+            )
         if self._tol > 0 and self._distance(state, record) <= self._tol:
             return Status.CONVERGED, f"Converged to tol={self._tol:g} in {record.step} steps."
         return None
@@ -62,7 +72,7 @@ class Judge:
         recent = max(self._costs[len(self._costs) // 2 :])
         if self._trend() > 1.1 and recent > 1e-3 * self._cost_scale:  # Not just rounding noise.
             if recent > RUNAWAY * self._cost_scale and (growth := self._growth(state)) > RUNAWAY:
-                return self._diverged(last, f"the cost has grown {growth:.3g}-fold")
+                return self.diverged(last, f"the cost has grown {growth:.3g}-fold")
             return Status.MAX_STEPS, f"{message}, with the cost growing. {self._advice()}"
         if self._tol > 0:
             message += (
@@ -70,6 +80,12 @@ class Judge:
                 "allow more steps, or loosen tol"
             )
         return Status.MAX_STEPS, message + "."
+
+    def _fits(self, state: State, level: float) -> bool:
+        """The current u suggests it, and an exact solve confirms it."""
+        if state.inner.misfit > level**2 / 2:
+            return False
+        return bool(self._problem.exact_misfit(state.sigma, state.inner.fields) <= level**2 / 2)
 
     def _trend(self) -> float:
         """The highest cost in the run's last quarter, over that in the quarter before."""
@@ -98,7 +114,7 @@ class Judge:
         misfit = self._problem.exact_misfit(self._sigma0, self._problem.pack())
         return max(float(misfit + self._layer.penalty(self._sigma0)), self._cost_scale)
 
-    def _diverged(self, record: Record, sign: str) -> tuple[Status, str]:
+    def diverged(self, record: Record, sign: str) -> tuple[Status, str]:
         return Status.DIVERGED, f"Diverged at step {record.step}: {sign}. {self._advice()}"
 
     def _advice(self) -> str:

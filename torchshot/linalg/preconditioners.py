@@ -1,0 +1,144 @@
+"""Approximate inverses of a matrix that is too large to factor. Each has a true adjoint.
+
+Pass one to a problem as `P=Inverted(multigrid(A))`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymetis
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchshot.errors import InputError, check_count, check_number
+from torchshot.linalg.convert import MatrixLike, Placement
+from torchshot.linalg.factorize import factorize
+from torchshot.linalg.operator import Array, Chain, Operator
+
+
+def jacobi(matrix: MatrixLike, damping: float | None = None, **placement: Any) -> Operator:
+    """damping · diag(A)⁻¹. The default damping makes it converge for any positive definite A."""
+    A, place = _entries(matrix, placement)
+    weights = (
+        _jacobi_weights(A) if damping is None else check_number("damping", damping) / _diagonal(A)
+    )
+    return place.operator(sp.diags_array(weights), "The Jacobi preconditioner")
+
+
+class _Level(NamedTuple):
+    A: Operator
+    weights: Tensor  #: Of the Jacobi smoother.
+    restrict: Operator
+    prolong: Operator
+
+
+class _Cycle(Operator):
+    """A V-cycle with one Jacobi step before and one after each coarse correction."""
+
+    def __init__(self, levels: Sequence[_Level], coarsest: Operator, hermitian: bool) -> None:
+        super().__init__(levels[0].A.shape, coarsest.dtype, coarsest.device)
+        self._levels, self._coarsest, self._hermitian = levels, coarsest, hermitian
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return self._cycle(x, 0)
+
+    def _cycle(self, b: Tensor, depth: int) -> Tensor:
+        if depth == len(self._levels):
+            return self._coarsest @ b
+        A, weights, restrict, prolong = self._levels[depth]
+        x = weights * b
+        x = x - prolong @ self._cycle(restrict @ (A @ x).sub_(b), depth + 1)
+        return torch.addcmul(x, weights, (A @ x).sub_(b), value=-1)
+
+    def _adjoint(self) -> Operator:
+        if self._hermitian:
+            return self
+        levels = [_Level(x.A.H, x.weights.conj(), x.prolong.H, x.restrict.H) for x in self._levels]
+        return _Cycle(levels, self._coarsest.H, False)
+
+
+def multigrid(matrix: MatrixLike, **placement: Any) -> Operator:
+    """One V-cycle of smoothed aggregation. pyamg builds the hierarchy, and torch runs the cycle."""
+    import pyamg  # Here, to keep `import torchshot` light.
+
+    A, place = _entries(matrix, placement)
+    _diagonal(A)
+    A = sp.csr_array((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape)
+    hermitian = (A != A.conj().T).nnz == 0
+    *fine, coarsest = pyamg.smoothed_aggregation_solver(
+        A,
+        symmetry="hermitian" if hermitian else "nonsymmetric",
+        # Local weights, because the default ones draw from NumPy's global random state.
+        smooth=("jacobi", {"weighting": "local", "omega": 1.6}),
+        improve_candidates=None,
+        max_coarse=min(300, max(A.shape[0] // 4, 1)),
+    ).levels
+    exact = factorize(place.operator(coarsest.A.toarray(), "A"), name="Multigrid's coarsest matrix")
+    levels = [
+        _Level(
+            place.operator(level.A, "A"),
+            place.tensor(_jacobi_weights(sp.csr_array(level.A))[:, None], "A"),
+            place.operator(level.R, "A"),
+            place.operator(level.P, "A"),
+        )
+        for level in fine
+    ]
+    return _Cycle(levels, exact.ordered, hermitian) if levels else exact
+
+
+def schwarz(
+    matrix: MatrixLike, parts: int = 4, overlap: int = 1, symmetric: bool = False, **placement: Any
+) -> Operator:
+    """Overlapping Schwarz on METIS parts, each grown by `overlap` layers of neighbours.
+
+    By default each part keeps only its own unknowns, which converges by itself (restricted additive
+    Schwarz). `symmetric` adds up the overlaps too, which suits CG alone. The parts form one
+    block-diagonal matrix, so one level-scheduled solve does them all.
+    """
+    A, place = _entries(matrix, placement)
+    n = A.shape[0]
+    if check_count("parts", parts) > n:
+        raise InputError(f"parts={parts} is more than the {n} unknowns: use fewer parts.")
+    graph = sp.csr_array(abs(A) + abs(A).T)
+    graph = sp.csr_array(graph - sp.diags_array(graph.diagonal()))
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    owner = np.asarray(pymetis.part_graph(parts, adjacency=adjacency).vertex_part)
+    members = sp.csr_array((np.ones(n), (owner, np.arange(n))), (parts, n))
+    for _ in range(check_count("overlap", overlap, 0)):
+        members = members + members @ graph
+    part, node = members.tocoo().coords
+    copies = sp.csr_array((np.ones(len(node)), (np.arange(len(node)), node)), (len(node), n))
+    joint = (copies @ A @ copies.T).tocoo()
+    joint.data[part[joint.row] != part[joint.col]] = 0
+    joint.eliminate_zeros()
+    solve = factorize(place.operator(joint, "A"), name="A's block on a part", backend=place.backend)
+    kept = copies if symmetric else sp.diags_array(1.0 * (owner[node] == part)) @ copies
+    spread, gather = (place.operator(x[solve.order], "A") for x in (copies, kept))
+    return Chain(gather.H, solve.ordered, spread)
+
+
+def _entries(matrix: MatrixLike, placement: dict[str, Any]) -> tuple[sp.csr_array, Placement]:
+    place = Placement.of([matrix], **placement)
+    entries = place.operator(matrix, "A").entries()
+    if entries is None or entries.shape[0] != entries.shape[1]:
+        raise InputError("This preconditioner is built from A's entries: pass a square matrix.")
+    return sp.csr_array(entries, dtype=np.result_type(entries.dtype, float)), place
+
+
+def _diagonal(A: sp.csr_array) -> Array:
+    if not (diagonal := A.diagonal()).all():
+        raise InputError(
+            f"A has a zero on its diagonal, in row {np.argmin(diagonal != 0) + 1}, so Jacobi steps "
+            "are not defined: use the schwarz preconditioner."
+        )
+    return diagonal
+
+
+def _jacobi_weights(A: sp.csr_array) -> Array:
+    """By Gershgorin, these keep the eigenvalues of diag(weights) A at 1.7 or less."""
+    diagonal = _diagonal(A)
+    return np.minimum(1, 1.7 * abs(diagonal) / abs(A).sum(axis=1)) / diagonal

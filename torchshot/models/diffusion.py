@@ -1,0 +1,142 @@
+"""A log-coefficient in a 3D diffusion equation: a case where the matrix is too big to factor.
+
+In the unit cube, −div(exp(σ)∇u) = f with u = 0 on the boundary. σ is constant in each cell of a
+coarse grid. Each source is a Gaussian bump, and the data are u at a grid of sensors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import skfem
+from skfem.models import laplace
+
+from torchshot.errors import InputError, check_count, check_number
+from torchshot.linalg import multigrid
+from torchshot.linalg.operator import Array, to_numpy
+from torchshot.problems import Case, CoefficientProblem, InnerSolver
+from torchshot.problems.case import Rendering
+
+# The sources sit at the corners of a tetrahedron. The true σ has a high and a low blob.
+SOURCES = np.array([[0.3, 0.3, 0.3], [0.7, 0.7, 0.3], [0.7, 0.3, 0.7], [0.3, 0.7, 0.7]])
+BLOBS = {(0.35, 0.35, 0.5): 1.0, (0.68, 0.65, 0.5): -1.0}
+
+
+@dataclass
+class Diffusion:
+    """The settings. `n=60` has 205,379 unknowns.
+
+    >>> Diffusion(n=8, cells=4, sensors=3).build().problem.n_u
+    343
+    """
+
+    n: int = 18  #: Intervals of the mesh along each axis.
+    cells: int = 6  #: Cells of σ along each axis; it must divide n.
+    sensors: int = 9  #: Sensors along each axis.
+    contrast: float = 1.0  #: The size of the true σ's blobs.
+    noise: float = 0.0  #: Relative and uniform.
+    seed: int = 0
+    drift: float = 0.6  #: The preconditioner is made anew once σ has moved this far.
+    tolerance: float | None = None  #: Of exact solves; by default near rounding.
+
+    def build(
+        self,
+        *,
+        preconditioner: Any = None,
+        single: bool = False,
+        inner: str = "stationary",
+        **placement: Any,
+    ) -> Case:
+        """Assemble the problem. The arguments are those of `Case.from_arrays`."""
+        if single:
+            raise InputError("This problem has no factors to hold in float32: use dtype=float32.")
+        self.check()
+        mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, self.n + 1)] * 3)
+        inside = np.flatnonzero((abs(mesh.p - 0.5) < 0.5 - 1e-9).all(0))
+        points, h = mesh.p.T[inside], 1 / self.n
+        terms = self._terms(mesh, inside)
+        f = h**3 * 1e3 * np.stack([_bump(points, centre, 0.1) for centre in SOURCES], 1)
+
+        # Each sensor reads the node nearest to it.
+        ticks = np.unique(np.round(np.linspace(0, self.n, self.sensors + 2)[1:-1]))
+        sensed = np.flatnonzero(np.isin(np.round(points * self.n), ticks).all(1))
+        H = sp.eye_array(len(inside), format="csr")[sensed] / np.sqrt(len(sensed))
+
+        centres = (np.array([*product(range(self.cells), repeat=3)]) + 0.5) / self.cells
+        blobs = [x * _bump(centres, np.array(c), 0.17) for c, x in BLOBS.items()]
+        exact = self.contrast * np.sum(blobs, 0)
+        solver = InnerSolver(preconditioner or multigrid, inner, self.drift)
+        blank = CoefficientProblem(
+            terms, f, H, np.zeros((len(sensed), len(SOURCES))), solver=solver, **placement
+        )
+        g = to_numpy(blank.predict(exact))
+        g = g * (1 + self.noise * np.random.default_rng(self.seed).uniform(-1, 1, g.shape))
+        problem = blank.with_data(g, replace(solver, tolerance=self.tolerance))
+        sigmas = problem.as_sigma(0.0), problem.as_sigma(exact)
+        return Case(problem, *sigmas, edges=self._edges(), render=lambda x: self._render(x, exact))
+
+    def check(self) -> None:
+        check_count("n", self.n, 4)
+        check_count("seed", self.seed, 0)
+        check_number("contrast", self.contrast, "real")
+        check_number("noise", self.noise, "non-negative")
+        check_number("tolerance", 1 if self.tolerance is None else self.tolerance)
+        if (
+            self.n % check_count("cells", self.cells)
+            or check_count("sensors", self.sensors) >= self.n
+        ):
+            raise InputError(
+                f"n={self.n} does not suit cells={self.cells} and sensors={self.sensors}: use a "
+                "multiple of the first that is larger than the second."
+            )
+
+    def _terms(self, mesh: skfem.MeshTet, inside: Array) -> sp.coo_array:
+        """The stiffness matrix of each cell, on the inner nodes."""
+        where = (mesh.p[:, mesh.t].mean(1) * self.cells).astype(int)
+        cell = np.ravel_multi_index(tuple(where), (self.cells,) * 3)
+        local = laplace.elemental(skfem.Basis(mesh, skfem.ElementTetP1(), intorder=1))
+        number = np.full(mesh.nvertices, -1)
+        number[inside] = np.arange(len(inside))
+        rows, columns = number[local.indices]
+        # Right angles make many entries zero, which leaves a seven-point stencil.
+        kept = (rows >= 0) & (columns >= 0) & (abs(local.data) > 1e-9 / self.n)
+        index = rows[kept], columns[kept], np.tile(cell, 16)[kept]
+        return sp.coo_array((local.data[kept], index), (len(inside), len(inside), self.cells**3))
+
+    def _edges(self) -> Array:
+        grid = np.arange(self.cells**3).reshape((self.cells,) * 3)
+        layers = (np.moveaxis(grid, axis, 0) for axis in range(3))
+        return np.concatenate([np.stack([x[:-1].ravel(), x[1:].ravel()], 1) for x in layers])
+
+    def _render(self, sigma: Array, exact: Array) -> Rendering:
+        m = self.cells
+        fields = {"true σ": exact.reshape(m, m, m), "recovered σ": sigma.reshape(m, m, m)}
+        lines = [
+            "# vtk DataFile Version 3.0",
+            "log-coefficient",
+            "ASCII",
+            "DATASET STRUCTURED_POINTS",
+        ]
+        lines += [
+            f"DIMENSIONS {m + 1} {m + 1} {m + 1}",
+            "ORIGIN 0 0 0",
+            "SPACING" + f" {1 / m!r}" * 3,
+        ]
+        lines += [f"CELL_DATA {m**3}"]
+        for name, field in zip(("sigma_exact", "sigma"), fields.values(), strict=True):
+            lines += [f"SCALARS {name} double 1", "LOOKUP_TABLE default"]
+            lines += map(repr, field.ravel("F").tolist())  # In VTK, x runs fastest.
+        layers = sorted({m // 4, m // 2, 3 * m // 4})
+        slices = [
+            {f"{name}, z = {(z + 0.5) / m:.2f}": field[:, ::-1, z].T for z in layers}
+            for name, field in fields.items()
+        ]
+        return Rendering({"sigma.vtk": "\n".join([*lines, ""]).encode()}, slices, (0, 1, 0, 1))
+
+
+def _bump(points: Array, centre: Array, width: float) -> Array:
+    return np.exp(-((points - centre) ** 2).sum(1) / (2 * width**2))

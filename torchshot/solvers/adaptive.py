@@ -1,0 +1,58 @@
+"""`k="auto"`: as few inner steps as keep the gradient's error in check.
+
+The first outer step iterates until the state's residual has fallen tenfold, which measures the
+inner iteration's rate ρ. From then on, the gradient's change in the last inner step, over 1 − ρ,
+estimates its error. k rises while that is large against the gradient, as it is when the outer
+iteration rings, and falls otherwise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchshot.problems import Inner, Problem
+
+TARGET = 0.7  # For the gradient's relative error.
+GAIN, FALL, RISE = 0.1, 0.95, 1.2
+MOST = 1000
+
+
+def follow(
+    problem: Problem,
+    inner: Inner,
+    sigma: Tensor,
+    control: Tensor | None,
+    size: Callable[[Inner], float],
+) -> tuple[Inner, int, Tensor | None]:
+    """The inner steps of one outer step, their number, and the new `control`: k and ρ.
+
+    `size` gives the norm of the cost's gradient.
+    """
+    if control is None:
+        return _calibrate(problem, inner, sigma)
+    wanted, rate = control.tolist()
+    k = round(wanted)
+    before = problem.iterate(inner.fields, sigma, k - 1) if k > 1 else inner
+    inner = problem.iterate(before.fields, sigma, 1)
+    error = (inner.gradient - before.gradient).norm().item() / (1 - rate)
+    if (scale := size(inner)) > 0 and error < torch.inf:
+        wanted *= min(max((error / scale / TARGET) ** GAIN, FALL), RISE)
+    return inner, k, control.new_tensor([min(max(wanted, 1), MOST), rate])
+
+
+def _calibrate(problem: Problem, inner: Inner, sigma: Tensor) -> tuple[Inner, int, Tensor | None]:
+    sizes: list[list[float]] = []
+    while len(sizes) < MOST:
+        inner = problem.iterate(inner.fields, sigma, 1)
+        sizes.append(inner.residuals.tolist())
+        # If the state has nothing to solve, the adjoint's residual is as good a measure.
+        first, last = (pair[sizes[0][0] == 0] for pair in (sizes[0], sizes[-1]))
+        if not 0.1 * first < last < 1e6 * first:
+            break
+    if len(sizes) == 1:
+        return inner, 1, None
+    rate = min((last / first) ** (1 / (len(sizes) - 1)), 0.999)
+    return inner, len(sizes), torch.tensor([len(sizes) - 1, rate], dtype=torch.float64)
