@@ -29,7 +29,7 @@ from experiments.sides import SIDES, Arrays, K
 SIZES = {
     "6k": (0.0487, 10, 20),
     "130k": (0.0105, 10, 20),
-    "1M": (0.0038, 3, 2),
+    "1M": (0.0038, 4, 2),
 }
 #: These are no part of a target, so they skip all rounds but the first.
 BRIEF = "torch-sla", "torch-sparse back end"
@@ -78,10 +78,9 @@ def race(arrays: Arrays, names: list[str], rounds: int, steps: int) -> dict[str,
 
 
 def floor(arrays: Arrays) -> str:
-    """The bytes that a step must move, at the bandwidth of a large copy; and the kernel's limit."""
+    """The bytes that a step must move, at the bandwidth of a large copy."""
     import torch
 
-    from torchshot.linalg import as_operator
     from torchshot.linalg.levels import level_factors
     from torchshot.linalg.ordering import schedule
 
@@ -94,15 +93,23 @@ def floor(arrays: Arrays) -> str:
     moved = K * (12 * entries + 10 * 8 * 2 * arrays["g"].shape[1] * len(order))
     source, target = torch.ones(10**8), torch.zeros(10**8)
     bandwidth = 2 * source.nbytes / seconds(lambda: target.copy_(source))
-    V, x = as_operator(factors.V), torch.ones(len(order), 12, dtype=torch.float64)
-    out = torch.empty_like(x)
-    per_entry = seconds(lambda: V.multiply(x, out)) / factors.V.nnz
     return (
         f"Floor: {moved / 1e6:,.0f} MB a step at {bandwidth / 1e9:.0f} GB/s is "
-        f"{1e3 * moved / bandwidth:.3g} ms. torch's CSR kernel takes {1e9 * per_entry:.2f} ns for "
-        f"an entry and 12 columns, which for a step's {K * entries / 1e6:.3g} million entries is "
-        f"{1e3 * K * entries * per_entry:.3g} ms."
+        f"{1e3 * moved / bandwidth:.3g} ms."
     )
+
+
+def kernel_share(arrays: Arrays) -> float:
+    """The share of a step's torch operations that is spent inside matrix products."""
+    from torch.profiler import profile
+
+    side = SIDES["torchshot"][0](arrays)
+    next(side)
+    side.send(2)
+    with profile() as profiler:
+        side.send(5)
+    times = {event.key: event.self_cpu_time_total for event in profiler.key_averages()}
+    return (times["aten::addmm"] + times["aten::mm"]) / sum(times.values())
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -144,7 +151,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["6k", "130k", "1M"])
     parser.add_argument("--peers", nargs="*", choices=list(SIDES)[1:], default=list(SIDES)[1:])
-    parser.add_argument("--rounds", type=int, help="default: 10, and 3 at 1M")
+    parser.add_argument("--rounds", type=int, help="default: 10, and 4 at 1M")
     options = parser.parse_args(arguments)
     names = ["torchshot", *(x for x in options.peers if importlib.util.find_spec(SIDES[x][1]))]
     earlier = None
@@ -156,6 +163,8 @@ def main(arguments: list[str] | None = None) -> None:
         timings = race(arrays, present, options.rounds or rounds, steps)
         print(f"\n{n:,} unknowns. Assembly and data take {assembly:.1f} s. {floor(arrays)}\n")
         print(report(timings, steps), flush=True)
+        if size != "1M":
+            print(f"\nMatrix products take {kernel_share(arrays):.0%} of torchshot's operations.")
         ours = timings["torchshot"]
         now = np.array([median(ours.rounds), ours.gigabytes]) / (n * math.log(n))
         if earlier is not None:

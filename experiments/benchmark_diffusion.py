@@ -34,7 +34,7 @@ def main() -> None:
         )
         began = time.perf_counter()
         state, seconds = layer.init(problem, sigma0), 0.0
-        while state.step < 100:
+        while state.step < 60:
             state = layer(problem, state)
             seconds += time.perf_counter() - began
             if (
@@ -43,12 +43,14 @@ def main() -> None:
             ):
                 return seconds, f"{state.step} | {problem.preconditioners_made} | {seconds:.1f}"
             began = time.perf_counter()
-        return math.inf, "not in 100 | | "
+        return math.inf, "not in 60 | | "
 
     print(f"{exact.n_u:,} unknowns\n\n| Method | Steps | Set-ups | Seconds | Ratio |")
     print("|---|--:|--:|--:|--:|")
     rows: dict[str, tuple[int | None, float | None]] = {"One-shot, k = 2": (2, None)}
-    rows |= {f"CG to {tolerance:g}": (None, tolerance) for tolerance in (1e-8, 1e-4, 1e-3, 1e-2)}
+    rows |= {
+        f"CG to {tolerance:g}": (None, tolerance) for tolerance in (1e-8, 1e-3, 1e-2, 1e-1, 0.3)
+    }
     base = math.nan
     for name, method in rows.items():
         seconds, cells = race(*method)

@@ -67,9 +67,10 @@ def main() -> None:
         key: CHOICES[key] for key in ("inner", "preconditioner", "update", "metric", "prior")
     }
     methods: list[Any] = [{"k": 1}, {"k": 3}, {"k": "auto"}, {"method": "gradient_descent"}]
+    lowers: list[Any] = [None, 0.0]
     counts = Counter(
         outcome(dict(zip(choices, values, strict=True)) | method | {"lower": lower})
-        for *values, method, lower in itertools.product(*choices.values(), methods, (None, 0.0))
+        for *values, method, lower in itertools.product(*choices.values(), methods, lowers)
     )
     for text, count in counts.most_common():
         print(count, text)

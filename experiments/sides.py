@@ -5,8 +5,10 @@ from __future__ import annotations
 import contextlib
 import tempfile
 from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from queue import Queue
 from typing import Any, cast
 
 import numpy as np
@@ -47,19 +49,27 @@ def with_logging(arrays: Arrays) -> Side:
     with tempfile.TemporaryDirectory() as name, contextlib.closing(Board(Path(name))) as board:
         every = defaults.checkpoint.every
         recorder = Recorder(Path(name), board, Identity.of(case), TAU, every, [], 0.0)
-        run = partial(
-            ts.solve,
-            case.problem,
-            ts.OneShot(K, TAU),
-            tol=1e-300,
-            callbacks=[recorder],
-            sigma_exact=case.sigma_exact,
-            exact_every=defaults.exact_every,
-        )
-        with recorder.running(10**6, quiet=True):
-            result = run(case.sigma0, 0)
-            while True:  # Each restart of the loop costs an inner step, which a real run is spared.
-                result = run(result, result.steps + (yield result.sigma.numpy()))
+        requests: Queue[int] = Queue()
+        answers: Queue[Array] = Queue()
+        goal = 0
+
+        def pause(state: ts.State, record: ts.Record) -> bool:
+            """The loop runs unbroken, in a thread, and waits here between requests."""
+            nonlocal goal
+            if state.step == goal:
+                answers.put(state.sigma.numpy())
+                goal += requests.get()
+            return state.step == goal
+
+        arguments = case.problem, ts.OneShot(K, TAU), case.sigma0, 10**6, 1e-300
+        options = {"sigma_exact": case.sigma_exact, "exact_every": defaults.exact_every}
+        with recorder.running(10**6, quiet=True), ThreadPoolExecutor(1) as pool:
+            pool.submit(ts.solve, *arguments, callbacks=[recorder, pause], **options)
+            try:
+                while True:
+                    requests.put((yield answers.get(timeout=600)))
+            finally:
+                requests.put(0)
 
 
 def _loop(arrays: Arrays, solve: Callable[[Array], Array]) -> Side:

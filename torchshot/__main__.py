@@ -3,10 +3,15 @@
 import importlib
 import sys
 
+from torchshot import __version__
+
 COMMANDS = "train", "analyze", "report", "export"
 
 
 def main() -> int:
+    if sys.argv[1:] == ["--version"]:
+        print(f"torchshot {__version__}")
+        return 0
     command = sys.argv.pop(1) if sys.argv[1:] and sys.argv[1] in COMMANDS else "train"
     return importlib.import_module(f"torchshot.{command}").main()
 

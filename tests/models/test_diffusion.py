@@ -82,7 +82,7 @@ ARGUMENTS = "problem=diffusion", *(f"problem.{key}={x}" for key, x in SMALL.item
 
 def test_a_plain_run_gets_local_diagnostics(train):
     plain = "solver.inner=stationary", "solver.update=plain", "solver.prior=tikhonov"
-    summary = train(*ARGUMENTS, *plain, "steps=150").summary
+    summary = train(*ARGUMENTS, *plain, "steps=70", "problem.drift=0.02").summary
     assert summary["theory"].startswith("local")
     assert summary["observed_rate"] == pytest.approx(summary["predicted_rate"], abs=0.02)
 

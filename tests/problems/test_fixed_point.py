@@ -112,6 +112,9 @@ def test_refusals():
     with pytest.raises(ts.InputError, match=r"g has shape \(2,\).*\(1,\)"):
         ts.FixedPointProblem(lambda u, s: u, lambda u: u, [1.0, 2.0], [0.0])
     layer = ts.GradientDescent(0.1)
+    for step in (lambda u, s: u / 2 + s.detach(), lambda u, s: (u / 2 + s).detach()):
+        with pytest.raises(ts.InputError, match="cannot follow sigma through step"):
+            ts.solve(ts.FixedPointProblem(step, lambda u: u, [1.0], [0.0]), layer, [1.0])
     with pytest.raises(ts.InputError, match=r"step returned shape \(2,\)"):
         ts.solve(
             ts.FixedPointProblem(lambda u, s: u + s, lambda u: u, [1.0], [0.0]), layer, [1.0, 2.0]

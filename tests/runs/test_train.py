@@ -76,6 +76,7 @@ def test_back_ends_and_precisions_agree(train, backend):
         ("problem.squares.radius=1.95", "outside the disc"),
         ("dtype=float16", "float64"),
         ("tol=nan", "tol=nan"),
+        ("analyse", "analyze"),
         ("two words", "key=value"),
     ],
 )

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from torchshot.errors import ConvergenceError
 from torchshot.linalg.operator import Array
+from torchshot.linalg.threads import one_blas_thread
 
 DENSE = 400  # Operators up to this size are made dense.
 NORM_TOLERANCE = 1e-4  # Lanczos stops at this relative residual; the norm itself is more accurate.
@@ -38,6 +39,7 @@ def dense(op: LinearOperator) -> Array:
     return op @ np.eye(op.shape[1])
 
 
+@one_blas_thread()
 def norm(op: LinearOperator) -> Norm:
     """The spectral norm."""
     tall = op if op.shape[0] >= op.shape[1] else op.H
@@ -55,6 +57,7 @@ def norm(op: LinearOperator) -> Norm:
     return Norm(float(np.sqrt(scale * values[0])), True)
 
 
+@one_blas_thread()
 def leading_eigenvalues(
     op: LinearOperator, count: int, tolerance: float, restarts: int = 60, width: int = 40
 ) -> Array:

@@ -50,7 +50,7 @@ def auto_step(
 def _reachable(step: float, alpha: float, scheme: str) -> float:
     """The explicit step, or the most that the scheme reaches as τ → ∞."""
     if math.isinf(step):
-        raise InputError("The data do not depend on sigma (K = 0): check H, and M or C.")
+        raise InputError("The data do not depend on sigma here: check the problem's operators.")
     return min(step, 1 / alpha) if alpha and scheme == "semi_implicit" else step
 
 

@@ -55,6 +55,10 @@ class Catalogue:
     def names(self) -> list[str]:
         return sorted(self._entries)
 
+    @property
+    def origins(self) -> list[str]:
+        return [entry.origin for entries in self._entries.values() for entry in entries]
+
     def find(self, name: str, per_source: bool) -> list[Entry]:
         """The array, or else its numbered parts `name_1`, `name_2`, … in numeric order."""
         numbered = self._numbered(name) if per_source else []

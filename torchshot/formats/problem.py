@@ -87,6 +87,12 @@ class Files:
             if (entries := catalogue.find(name, per_source=role in "MCgFf"))
         }
         form = _form(found, names, catalogue)
+        roles = [
+            role for role in found if role not in "BMFAPCf" or role in form + "P" * ("A" in form)
+        ]
+        used = {entry.origin for role in roles for entry in found[role]}
+        unused = ", ".join(origin for origin in catalogue.origins if origin not in used)
+        log.info("Reading %s.%s", ", ".join(roles), unused and f" Not used: {unused[:300]}.")
         arrays = Reader(found, catalogue.path, options).read(form, ignore)
         try:
             return without_penalised_rows(arrays) if "A" in arrays else arrays
@@ -152,6 +158,8 @@ def export(arrays: Arrays, path: str | os.PathLike[str]) -> None:
             cell[i] = item
         return cell
 
+    if Path(path).suffix != ".mat":
+        raise InputError(f"{path} would be a MATLAB file: use a name that ends in .mat.")
     if Path(path).exists():
         raise InputError(f"{path} exists already: choose another name, or remove it.")
     with replacing(Path(path)) as file:

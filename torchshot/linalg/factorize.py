@@ -20,6 +20,7 @@ from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, 
 from torchshot.linalg.ordering import schedule
 from torchshot.linalg.primitive import MatrixFree, Primitive
 from torchshot.linalg.store import Arrays, digest, shared
+from torchshot.linalg.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
@@ -139,6 +140,7 @@ def _dense_inverse(matrix: Tensor, name: str) -> Operator:
     return Dense(inverse)
 
 
+@one_blas_thread()
 def _sparse_inverse(
     matrix: sp.csr_array, name: str, place: Placement
 ) -> tuple[Operator, Array, str]:
@@ -228,6 +230,7 @@ def iterative_inverse(matrix: Operator, preconditioner: Operator, name: str) -> 
     def solver(op: Operator, approximate: Operator) -> Callable[[Tensor], Tensor]:
         system = Chain(approximate, op).to_scipy()
 
+        @one_blas_thread()
         def column(b: Array) -> Array:
             x, _ = gmres(system, b, rtol=50 * eps, restart=min(len(b), 100), maxiter=30)
             left = np.linalg.norm(b - system @ x)

@@ -18,6 +18,7 @@ from torchshot.errors import InputError, check_count, check_number
 from torchshot.linalg.convert import MatrixLike, Placement
 from torchshot.linalg.factorize import factorize
 from torchshot.linalg.operator import Array, Chain, Operator
+from torchshot.linalg.threads import one_blas_thread
 
 
 def jacobi(matrix: MatrixLike, damping: float | None = None, **placement: Any) -> Operator:
@@ -61,6 +62,7 @@ class _Cycle(Operator):
         return _Cycle(levels, self._coarsest.H, False)
 
 
+@one_blas_thread()
 def multigrid(matrix: MatrixLike, **placement: Any) -> Operator:
     """One V-cycle of smoothed aggregation. pyamg builds the hierarchy, and torch runs the cycle."""
     import pyamg  # Here, to keep `import torchshot` light.

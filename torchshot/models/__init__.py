@@ -2,5 +2,6 @@
 
 from torchshot.models.cavity import Cavity, Sources, Squares
 from torchshot.models.diffusion import Diffusion
+from torchshot.models.eit import EIT
 
-__all__ = ["Cavity", "Diffusion", "Sources", "Squares"]
+__all__ = ["EIT", "Cavity", "Diffusion", "Sources", "Squares"]

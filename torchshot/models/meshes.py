@@ -14,9 +14,12 @@ from torchshot.linalg.operator import Array
 
 def disc(radius: float, h: float) -> MeshTri:
     """A disc of nearly equilateral triangles with side `h`, on concentric rings of nodes."""
-    rings = max(2, round(radius / (h * np.sqrt(3) / 2)))
-    radii = np.linspace(0, radius, rings + 1)[1:]
-    counts = np.maximum(6, np.round(2 * np.pi * radii / h).astype(int))
+    radii = np.linspace(0, radius, max(2, round(radius / (h * np.sqrt(3) / 2))) + 1)[1:]
+    return rings(radii, np.maximum(6, np.round(2 * np.pi * radii / h).astype(int)))
+
+
+def rings(radii: Array, counts: Array) -> MeshTri:
+    """A disc with a node at its centre, and then so many nodes on each circle, inside out."""
     # Every other ring is turned by half a step, so that nodes do not line up along the x axis.
     turns = [(np.arange(n) + ring % 2 / 2) / n for ring, n in enumerate(counts)]
     points = np.concatenate(

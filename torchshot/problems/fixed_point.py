@@ -18,6 +18,9 @@ from torchshot.problems.linear import LinearProblem
 from torchshot.problems.splitting import require_shape, weighted_data
 
 MOST_STEPS = 20_000  # Of an exact solve.
+_OPAQUE = (
+    "Autograd cannot follow {1} through {0}: write it in torch, with no detach, NumPy or lists."
+)
 
 
 class Network:
@@ -72,8 +75,11 @@ class FixedPointProblem(Problem):
         self._u0 = place.tensor(u0, "u0").detach()
         data = Placement.of([u0, g], place.dtype.to_real(), place.device)
         self._g, self._weights = weighted_data(data, g, weights)
-        with torch.no_grad():
-            seen = tuple(observe(self._u0).shape)
+        with torch.enable_grad():
+            probe = observe(self._u0.clone().requires_grad_())
+        if not (isinstance(probe, Tensor) and probe.requires_grad):
+            raise InputError(_OPAQUE.format("observe", "u"))
+        seen = tuple(probe.shape)
         require_shape("g", tuple(self._g.shape), seen, f"observe(u0) has shape {seen}")
         self.dtype, self.device = place.dtype, place.device
         self.n_u, self.n_g, self.n_sources = self._u0.numel(), self._g.numel(), 1
@@ -117,7 +123,13 @@ class FixedPointProblem(Problem):
                 if k:
                     u, p = image if traced else image.detach(), new_p
             # The last evaluation's graph serves again, now with the new p.
-            gradient = _pullback([image], unknowns, [p], traced)
+            gradient = None
+            if image.requires_grad:
+                (gradient,) = torch.autograd.grad(
+                    image, unknowns, p, True, traced, allow_unused=True
+                )
+        if gradient is None:
+            raise InputError(_OPAQUE.format("step", "sigma"))
         with torch.set_grad_enabled(traced):
             return Inner(torch.stack([u, p]), self._misfit(u), gradient, residuals.detach())
 
@@ -165,7 +177,13 @@ class FixedPointProblem(Problem):
             )
 
     def _step(self, u: Tensor, field: Tensor) -> Tensor:
-        image = self._G(u, field)
+        try:
+            image = self._G(u, field)
+        except RuntimeError as error:
+            error.add_note(f"step was given u and sigma like u0: in {u.dtype}, on {u.device}.")
+            raise
+        if not isinstance(image, Tensor):
+            raise InputError(f"step returned a {type(image).__name__}: make it return a tensor.")
         if (image.shape, image.dtype) != (u.shape, u.dtype):
             raise InputError(
                 f"step returned shape {tuple(image.shape)} in {image.dtype}, for a u of shape "

@@ -74,6 +74,8 @@ def checked_splitting(
     n = A.shape[0]
     require_shape(a, A.shape, (n, n), "it must be square")
     H = place.operator(H, "H")
+    if H.shape[0] == n != H.shape[1]:
+        raise InputError(f"H has shape {H.shape}, but {a} has shape {A.shape}: transpose H.")
     require_shape("H", H.shape, (H.shape[0], n), f"{a} has shape {A.shape}")
     g, weights = weighted_data(place, g, weights)
     if g.ndim not in (1, 2) or len(g) != H.shape[0] or not g.numel():
@@ -119,6 +121,8 @@ def weighted_data(
         return place.tensor(g, "g"), None
     weights = Placement(place.dtype.to_real(), place.device).tensor(weights, "weights")
     g = (g if isinstance(g, Tensor) else torch.tensor(np.array(g))).to(place.device)
+    if not weights.any():
+        raise InputError("All weights are zero, so there are no data: give some a positive weight.")
     if weights.ndim == 1 and g.ndim == 2:
         weights = weights[:, None]
     if weights.shape not in ((), g.shape, (*g.shape[:1], 1)[: g.ndim]) or (weights < 0).any():

@@ -34,7 +34,16 @@ from torchshot.runs.tables import table
 
 FAILED, BAD_INPUT, DIVERGED, INTERRUPTED = 1, 2, 3, 130
 
-PATHS = "problem.path", "resume", "output", "hydra.run.dir", "hydra.sweep.dir"
+PATHS = (
+    "problem.path",
+    "problem.data",
+    "problem.reference",
+    "problem.truth",
+    "resume",
+    "output",
+    "hydra.run.dir",
+    "hydra.sweep.dir",
+)
 
 log = logging.getLogger("torchshot")
 
@@ -69,6 +78,8 @@ def launch(task: Task) -> int:
         hydra.main(str(CONF), "config", version_base="1.3")(job)()
     except (InputError, HydraException, OmegaConfBaseException, YAMLError) as error:
         return _refuse(_explain(error), BAD_INPUT)
+    except BrokenPipeError:  # As with `--help | head`.
+        return 0
     except OSError as error:
         return _refuse(str(error), FAILED)
     except KeyboardInterrupt:
@@ -95,7 +106,7 @@ def _prepared(arguments: list[str]) -> list[str]:
         if resumed and key.startswith("problem."):  # The stored run says which problem it is.
             argument = "++" + argument
         prepared.append(argument)
-    return prepared
+    return sorted(prepared, key=lambda x: x not in ("-m", "--multirun"))  # It must not split them.
 
 
 def _run(task: Task, settings: DictConfig) -> int:
@@ -162,6 +173,8 @@ def _explain(error: Exception) -> str:
     """Hydra's and OmegaConf's own messages, without their internals, and with a remedy."""
     if isinstance(error, InputError | YAMLError):
         return str(error)
+    if isinstance(error, OverrideParseException) and error.override.isalpha():
+        return f"{error.override!r} is no command: use train, analyze, report or export."
     if isinstance(error, OverrideParseException):
         return (
             f"Cannot read the argument {error.override!r}: write key=value, and put a value with "
@@ -174,7 +187,7 @@ def _explain(error: Exception) -> str:
     lines = f"{error}\n{cause or ''}".split("Config search path")[0].splitlines()
     noise = ("To append to your config", "reference_type", "object_type")
     kept = [line.strip() for line in lines if line.strip() and not line.strip().startswith(noise)]
-    return "\n".join([*kept, "Check the key and its value; --help lists every key."])
+    return "\n".join([*kept, "Check the key and its value; --help lists the keys."])
 
 
 def _refuse(message: str, status: int) -> int:

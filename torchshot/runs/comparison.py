@@ -49,7 +49,10 @@ def read_runs(folder: Path) -> list[Run]:
             _read(folder / name, {short(key): typed(value) for key, value in values.items()})
             for name, values in jobs.items()
         ]
-    runs = [_read(path.parent, {}) for path in sorted(folder.glob("*/history.csv"))]
+    runs = [
+        _read(path.parent, {})
+        for path in sorted([*folder.glob("history.csv"), *folder.glob("*/history.csv")])
+    ]
     if not runs:
         raise InputError(f"{folder} holds no runs: pass a sweep's folder, from under multirun/.")
     for key in ("k", "tau", "alpha"):

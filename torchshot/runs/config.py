@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.formats import Files
+from torchshot.formats.ktc import Tank
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity, Diffusion
 from torchshot.problems import Case
@@ -21,7 +22,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 #: A wheel carries the configs inside the package; a checkout has them beside it.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-PROBLEMS = {"cavity": Cavity, "files": Files, "diffusion": Diffusion}
+PROBLEMS = {"cavity": Cavity, "files": Files, "diffusion": Diffusion, "eit": Tank}
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 

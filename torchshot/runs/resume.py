@@ -25,7 +25,16 @@ FREE = (
         "diagnostics",
         "check_gradient",
     ),
-    *("device", "backend", "rank_timeout", "problem.path", "problem.max_entries"),
+    *(
+        "device",
+        "backend",
+        "rank_timeout",
+        "problem.path",
+        "problem.data",
+        "problem.reference",
+        "problem.truth",
+        "problem.max_entries",
+    ),
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -21,6 +22,8 @@ from torchshot.solvers import (
     TotalVariation,
 )
 from torchshot.solvers.priors import Prior
+
+log = logging.getLogger(__name__)
 
 CHOICES = {
     "method": ("one_shot", "gradient_descent"),
@@ -92,6 +95,8 @@ class SolverConfig:
     def build(self, case: Case, tau: float | None = None) -> Layer:
         """The layer, with τ as a number. A resumed run passes the `tau` that it had."""
         prior, metric = self._prior(case), None
+        if not self.alpha and (self.prior != "tikhonov" or self.prior_mean != 0):
+            log.warning("warning: the prior has no effect, as solver.alpha is 0.")
         if self.metric == "gauss_newton":
             metric = analysis.gauss_newton(
                 case.problem, case.sigma0, self.alpha, prior, self.damping

@@ -35,8 +35,8 @@ def unroll(
     every so many states are kept, and the backward pass makes the steps between them again.
     """
     batch = list(problems) if isinstance(problems, Sequence) else [problems]
-    if not len(layers) or not batch:
-        raise InputError("There is nothing to unroll: pass at least one problem and one layer.")
+    if isinstance(layers, Layer) or not len(layers) or not batch:
+        raise InputError("unroll needs a problem, and a layer for each step: pass [layer] * steps.")
 
     def advance(states: list[State], stretch: Sequence[Layer]) -> list[State]:
         for layer in stretch:

@@ -53,12 +53,16 @@ class Layer(nn.Module, ABC):
     ) -> None:
         super().__init__()
         for name, value, sign in (("tau", tau, "positive"), ("alpha", alpha, "non-negative")):
+            if isinstance(value, str) and value == "auto":
+                raise InputError(f"{name}='auto' needs a problem: use `analysis.step_for`.")
             number = check_number(name, value, sign)
             setattr(self, name, value if isinstance(value, Tensor) else number)
         self.scheme = check_choice("scheme", scheme, SCHEMES)
         self.update, self.prior = update or Momentum(), prior or Tikhonov()
         if not (isinstance(self.update, Update) and isinstance(self.prior, Prior)):
             raise InputError("update and prior are objects: pass, say, LBFGS() and H1().")
+        if not isinstance(bounds, Sequence) or len(bounds) != 2:
+            raise InputError(f"bounds={bounds!r} is not valid: use a pair, such as (0, None).")
         self._bounds = None if all(x is None for x in bounds) else _checked_bounds(*bounds)
 
     @property

@@ -138,7 +138,7 @@ class _Run:
         if not isinstance(problem, Problem) or not isinstance(layer, Layer):
             raise InputError(
                 f"solve got a {type(problem).__name__} and a {type(layer).__name__}: pass a "
-                "problem, such as a LinearProblem, and then a layer, such as OneShot."
+                "problem, such as a LinearProblem, and then a layer, such as OneShot(3, tau)."
             )
         check_count("steps", self.steps, 0)
         check_count("exact_every", self.exact_every, 0)

@@ -84,11 +84,13 @@ class LBFGS(Update):
         memory: Memory,
     ) -> tuple[Tensor, Memory]:
         # The first gradient has not yet met the data, so the run starts with a rest.
-        control = memory["control"].tolist() if "control" in memory else (1, 0, 0, 0)
-        rest, patience, radius, retries = control
+        control = memory.get("control", torch.tensor([1.0, 0, 0, 0]))
+        rest, patience, radius, retries = control.tolist()
         pairs = memory.get("pairs", sigma.new_zeros(0, 2, len(sigma)))
         if rest >= 1 or not gradient.any():
-            control = torch.tensor([max(rest - 1, 0), *control[1:]], dtype=torch.float64)
+            control = torch.tensor(
+                [max(rest - 1, 0), patience, radius, retries], dtype=torch.float64
+            )
             return torch.zeros_like(sigma), {**memory, "control": control}
         base, base_gradient = sigma, gradient
         if "base" in memory and (s := sigma - memory["base"]).any():
