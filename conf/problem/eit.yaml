@@ -17,7 +17,7 @@ problem:
     angle: 90.0 # of the first one's centre; they run anticlockwise
     impedance: 1e-3 # the fit to the reference starts from it
   h: 0.005
-  drift: 0.3 # P is factored anew once sigma has moved this far
+  drift: 0.45 # P is factored anew once sigma has moved this far
   simulation:
     seed: 0
     conductivity: 0.8
@@ -37,6 +37,6 @@ solver:
   smoothing: 0.02
   lower: -4
   upper: 3
-steps: 120
+steps: 90
 tol: 1e-5
 exact_every: 0

@@ -9,11 +9,12 @@ import pymetis
 import scipy.sparse as sp
 
 from torchshot.linalg.operator import Array
+from torchshot.linalg.store import digest
 
-# Both limits trade a little fill for fewer levels, each of which costs two kernel calls a solve.
-LEAF = 4  # A subtree of up to this many unknowns becomes one block.
-DOMINANT = 0.8  # A node joins its parent's block if it carries this share of the parent's subtree.
-
+# Two limits trade a little fill for fewer levels, each of which costs two kernel calls a solve.
+# A subtree of up to `leaf` unknowns becomes one block, and a node joins its parent's block if it
+# carries a `dominant` share of the parent's subtree. On a small matrix, calls cost more than fill.
+SMALL, SMALL_LIMITS, LARGE_LIMITS = 20_000, (16, 0.7), (4, 0.8)
 # The thin levels at the top, up to this many times √n unknowns, merge into one dense block.
 TOP = 5.0
 
@@ -26,8 +27,20 @@ class Schedule(NamedTuple):
     levels: Array  #: Where each level starts, and where the last one ends.
 
 
+#: The last schedule, by its pattern's hash: a nonlinear run factors one pattern many times.
+_last: dict[str, Schedule] = {}
+
+
 def schedule(matrix: sp.csr_array) -> Schedule:
     """Order by nested dissection, and group the elimination tree's supernodes by height."""
+    key = digest(matrix.indptr, matrix.indices)
+    if (found := _last.get(key)) is None:
+        _last.clear()
+        found = _last[key] = _schedule(matrix)
+    return found
+
+
+def _schedule(matrix: sp.csr_array) -> Schedule:
     pattern = sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     lower = sp.tril(pattern + pattern.T, -1, format="csr")
     graph = lower + lower.T
@@ -61,13 +74,14 @@ def _elimination_tree(lower: sp.csr_array) -> list[int]:
 def _supernodes(parent: list[int]) -> tuple[Array, Array]:
     """Each node's block, named by its top node, and that block's height in the tree of blocks."""
     n = len(parent)
+    leaf, dominant = SMALL_LIMITS if n < SMALL else LARGE_LIMITS
     size = [1] * (n + 1)
     for node, above in enumerate(parent):
         size[above] += size[node]
     block = list(range(n + 1))
     for node in reversed(range(n)):
         above = parent[node]
-        if above < n and (size[above] <= LEAF or size[node] >= DOMINANT * size[above]):
+        if above < n and (size[above] <= leaf or size[node] >= dominant * size[above]):
             block[node] = block[above]
     height = [0] * (n + 1)
     for node, above in enumerate(parent):

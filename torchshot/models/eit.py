@@ -68,7 +68,7 @@ class EIT:
     electrodes: Electrodes = field(default_factory=Electrodes)
     h: float = 0.005
     level: int = 1  #: Level L drops what involves the first 2(L − 1) electrodes.
-    drift: float = 0.3  #: P is factored anew once σ has moved this far.
+    drift: float = 0.45  #: P is factored anew once σ has moved this far.
     simulation: Simulation = field(default_factory=Simulation)
 
     def build(
