@@ -7,11 +7,13 @@ The sides take turns, and must all give the same σ. Peers that are not installe
 from __future__ import annotations
 
 import argparse
+import contextlib
 import importlib
 import importlib.util
 import math
 import multiprocessing
 import re
+import tempfile
 import time
 import timeit
 from collections.abc import Callable
@@ -23,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.sides import SIDES, Arrays, K
+from experiments.sides import SIDES, TAU, Arrays, K
 
 #: For each size: the mesh size, the rounds, and the steps that each side makes in a round.
 SIZES = {
@@ -112,13 +114,41 @@ def kernel_share(arrays: Arrays) -> float:
     return (times["aten::addmm"] + times["aten::mm"]) / sum(times.values())
 
 
+def logging_share(arrays: Arrays, steps: int) -> float:
+    """What a default run spends outside its steps, over the time inside them.
+
+    That is the logs, the exact costs, the checkpoints and the stopping test.
+    """
+    from omegaconf import OmegaConf
+
+    import torchshot as ts
+    from torchshot.runs.board import Board
+    from torchshot.runs.checkpoint import Identity
+    from torchshot.runs.config import CONF
+    from torchshot.runs.recorder import Recorder
+
+    case, layer, clock = ts.Case.from_arrays(arrays), ts.OneShot(K, TAU), []
+    defaults: Any = OmegaConf.load(CONF / "config.yaml")
+    layer.register_forward_pre_hook(lambda *_: clock.append(-time.perf_counter()))
+    layer.register_forward_hook(lambda *_: clock.append(time.perf_counter()))
+    options = {"sigma_exact": case.sigma_exact, "exact_every": defaults.exact_every}
+    with tempfile.TemporaryDirectory() as name, contextlib.closing(Board(Path(name))) as board:
+        every = defaults.checkpoint.every
+        recorder = Recorder(Path(name), board, Identity.of(case), TAU, every, [], 0.0)
+        began = time.perf_counter()
+        with recorder.running(steps, quiet=True):
+            ts.solve(
+                case.problem, layer, case.sigma0, steps, 1e-300, callbacks=[recorder], **options
+            )
+        return (time.perf_counter() - began) / sum(clock) - 1
+
+
 def seconds(work: Callable[[], object]) -> float:
     time.sleep(0.3)
     return median(timeit.repeat(work, number=1, repeat=15))
 
 
 def report(timings: dict[str, Timing], steps: int) -> str:
-    """Medians over the rounds; but the mean for logging, whose costs come in lumps."""
     ours = timings["torchshot"]
 
     def whole(timing: Timing) -> float:
@@ -130,8 +160,7 @@ def report(timings: dict[str, Timing], steps: int) -> str:
         "|---|--:|--:|--:|--:|--:|--:|",
     ]
     for name, timing in timings.items():
-        step = (np.mean if "logging" in name else np.median)(timing.rounds)
-        base = (np.mean if "logging" in name else np.median)(ours.rounds)
+        step, base = median(timing.rounds), median(ours.rounds)
         cells: list[Any] = [
             f"{timing.setup:.2f}",
             f"{1e3 * step:,.1f}",
@@ -159,12 +188,12 @@ def main(arguments: list[str] | None = None) -> None:
         (h, rounds, steps), began = SIZES[size], time.perf_counter()
         arrays = Cavity(h=h).assemble()
         n, assembly = arrays["A"].shape[0], time.perf_counter() - began
-        present = [name for name in names if "logging" not in name or size != "1M"]
-        timings = race(arrays, present, options.rounds or rounds, steps)
+        timings = race(arrays, names, options.rounds or rounds, steps)
         print(f"\n{n:,} unknowns. Assembly and data take {assembly:.1f} s. {floor(arrays)}\n")
         print(report(timings, steps), flush=True)
         if size != "1M":
             print(f"\nMatrix products take {kernel_share(arrays):.0%} of torchshot's operations.")
+            print(f"Default logging adds {logging_share(arrays, rounds * steps):.1%}.", flush=True)
         ours = timings["torchshot"]
         now = np.array([median(ours.rounds), ours.gigabytes]) / (n * math.log(n))
         if earlier is not None:

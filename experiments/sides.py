@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
-import tempfile
 from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from pathlib import Path
-from queue import Queue
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -33,43 +28,6 @@ def with_torchshot(arrays: Arrays, backend: str = "native", single: bool = False
     while True:
         for _ in range((yield state.sigma.numpy())):
             state = layer(case.problem, state)
-
-
-def with_logging(arrays: Arrays) -> Side:
-    """As `torchshot.train` runs by default: with the stopping test, logs and checkpoints."""
-    from omegaconf import OmegaConf
-
-    import torchshot as ts
-    from torchshot.runs.board import Board
-    from torchshot.runs.checkpoint import Identity
-    from torchshot.runs.config import CONF
-    from torchshot.runs.recorder import Recorder
-
-    case, defaults = ts.Case.from_arrays(arrays), cast(Any, OmegaConf.load(CONF / "config.yaml"))
-    with tempfile.TemporaryDirectory() as name, contextlib.closing(Board(Path(name))) as board:
-        every = defaults.checkpoint.every
-        recorder = Recorder(Path(name), board, Identity.of(case), TAU, every, [], 0.0)
-        requests: Queue[int] = Queue()
-        answers: Queue[Array] = Queue()
-        goal = 0
-
-        def pause(state: ts.State, record: ts.Record) -> bool:
-            """The loop runs unbroken, in a thread, and waits here between requests."""
-            nonlocal goal
-            if state.step == goal:
-                answers.put(state.sigma.numpy())
-                goal += requests.get()
-            return state.step == goal
-
-        arguments = case.problem, ts.OneShot(K, TAU), case.sigma0, 10**6, 1e-300
-        options = {"sigma_exact": case.sigma_exact, "exact_every": defaults.exact_every}
-        with recorder.running(10**6, quiet=True), ThreadPoolExecutor(1) as pool:
-            pool.submit(ts.solve, *arguments, callbacks=[recorder, pause], **options)
-            try:
-                while True:
-                    requests.put((yield answers.get(timeout=600)))
-            finally:
-                requests.put(0)
 
 
 def _loop(arrays: Arrays, solve: Callable[[Array], Array]) -> Side:
@@ -120,7 +78,6 @@ def with_torch_sla(arrays: Arrays) -> Side:
 #: Each side, with the package that it needs.
 SIDES: dict[str, tuple[Callable[[Arrays], Side], str]] = {
     "torchshot": (with_torchshot, "torchshot"),
-    "torchshot, logging": (with_logging, "torchshot"),
     "torchshot, float32 factors": (partial(with_torchshot, single=True), "torchshot"),
     "SciPy splu": (with_scipy, "scipy"),
     "PARDISO": (with_pardiso, "pypardiso"),

@@ -5,7 +5,7 @@ from reference import gap
 from torchshot.models import Cavity
 
 
-@pytest.mark.parametrize("name", ["torchshot", "torchshot, logging", "torchshot, float32 factors"])
+@pytest.mark.parametrize("name", ["torchshot", "torchshot, float32 factors"])
 def test_the_sides_make_the_same_steps(name):
     arrays, sigmas = Cavity(h=0.05).assemble(), []
     for side in (SIDES[name][0](arrays), SIDES["SciPy splu"][0](arrays)):

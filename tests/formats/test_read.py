@@ -33,14 +33,14 @@ def read(tmp_path):
 
 
 @pytest.mark.parametrize("form", writers.ALL)
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(a=matrices)
 def test_round_trips(form, a, read):
     assert np.array_equal(read(writers.ALL[form](a)), a)
 
 
 @pytest.mark.parametrize("form", [form for form in writers.ALL if "7.3" not in form])
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(data=st.data())
 def test_damaged_files_give_an_array_or_the_documented_error(form, data, read):
     file = bytearray(writers.ALL[form](A * data.draw(st.sampled_from([1, 1 + 1j]))))

@@ -181,3 +181,21 @@ def test_bad_checkpoints_are_refused(train, resume):
     torch.save({"format": 1, "sigma": Trap()}, path)
     assert resume().status == 2
     assert not Path("sprung").exists()
+
+
+def test_a_stored_run_of_format_1_goes_on(train, resume, tmp_path):
+    # It was written by release 0.1.0, and every later release must open it. Never regenerate it.
+    shutil.copytree(Path(__file__).parent / "data/format_1", tmp_path / "run")
+    assert resume("steps=12").status == 0
+    whole = train(
+        "problem.h=0.4",
+        "solver.update=momentum",
+        "solver.tau=0.01",
+        "steps=12",
+        "diagnostics=off",
+        folder="whole",
+    )
+    assert np.load(tmp_path / "run/sigma.npy") == pytest.approx(
+        np.load(whole.folder / "sigma.npy"), rel=1e-9
+    )
+    assert logged_steps(tmp_path / "run") == list(range(13))

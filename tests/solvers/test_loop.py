@@ -80,6 +80,12 @@ def test_a_diverging_inner_iteration_is_named(form):
     assert "rho(B) < 1" in result.message
 
 
+def test_a_run_that_rattles_between_its_bounds_has_diverged():
+    problem = ts.LinearProblem([[0.0]], [[1.0]], [[1.0]], [10.0])
+    result = ts.solve(problem, ts.GradientDescent(5.0, bounds=(8, 12)), [10.1], 40)
+    assert result.status == "diverged"
+
+
 def test_a_large_transient_is_no_divergence():
     # The first inner step overshoots Hu ten thousand times, and the second takes it back.
     problem = ts.LinearProblem([[0, 0], [1, 0]], [[1], [0]], [[1e4, 1 - 1e4]], [1.0])

@@ -1,4 +1,4 @@
-"""The complete electrode model on a disc (Somersalo, Cheney and Isaacson, 1992).
+"""The complete electrode model on a disc.
 
     div(γ∇u) = 0,    u + z_l γ∂u/∂ν = U_l and ∫γ∂u/∂ν = I_l on electrode l,    no flux between them
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import shlex
 import signal
 import time
 from pathlib import Path
@@ -21,14 +20,14 @@ from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case, CoefficientProblem
 from torchshot.problems.case import Rendering
-from torchshot.runs import checkpoint, cli, resume, team
+from torchshot.runs import checkpoint, cli, outputs, resume, team
 from torchshot.runs.board import Board
 from torchshot.runs.config import Config, load
 from torchshot.runs.diagnostics import Diagnostics
-from torchshot.runs.folder import claimed, shown, write_json
+from torchshot.runs.folder import claimed, write_json
 from torchshot.runs.recorder import Recorder
 from torchshot.runs.sweep import short, typed
-from torchshot.solvers import Callback, Layer, Record, Result, State, Status, solve
+from torchshot.solvers import Callback, Record, Result, State, Status, solve
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +64,7 @@ def _lead(config: Config, folder: Path, varied: dict[str, str] | None, resumed: 
         except OSError as error:
             raise OSError(
                 f"Cannot write to {folder}: {error.strerror or error}. The last checkpoint is "
-                f"intact; put that right, and go on with {_resume_argument(folder)}"
+                f"intact; put that right, and go on with {outputs.resume_argument(folder)}"
             ) from error
 
 
@@ -94,6 +93,7 @@ class _Run:
             origin = getattr(config.problem, "path", f"preconditioner={solver.preconditioner}")
             vet(problem.linearized(case.sigma0), origin, iterative, regularised=solver.alpha > 0)
 
+        # Only rank 0 chooses τ, and the others take it over.
         self.layer = solver.build(case, stored["tau"] if stored else None if leads else 0.0)
         self.layer.tau = tau = team.largest(float(self.layer.tau))
         self.method: dict[str, Any] = {
@@ -142,9 +142,9 @@ class _Run:
             if self.diagnostics and not recorder.signals.agreed:  # The results are safe by now.
                 summary |= self.diagnostics.report(result, board, folder)
                 write_json(folder / "summary.json", summary)
-                _draw(case, self.layer, result, self.rendering, folder, board)
+                outputs.draw(case, self.layer, result, self.rendering, folder, board)
         if self.varied is None:
-            _announce(summary, folder)
+            outputs.announce(summary, folder)
         else:
             print(f"{folder.name}: {result.message}")
         if result.status == Status.INTERRUPTED:
@@ -196,12 +196,7 @@ class _Run:
             self.rendering = rendering = self.case.render(to_numpy(result.sigma))
             summary |= rendering.figures
             board.scalars(rendering.figures, last.step)
-            for name, contents in rendering.files.items():
-                with replacing(self.folder / name) as file:
-                    if isinstance(contents, bytes):
-                        file.write(contents)
-                    else:
-                        np.save(file, contents)
+            outputs.write_files(rendering, self.folder)
         if isinstance(problem := self.case.problem, CoefficientProblem):
             summary["preconditioners_made"] = problem.preconditioners_made
         write_json(self.folder / "summary.json", summary)
@@ -250,46 +245,3 @@ def _check_gradient(case: Case) -> dict[str, float]:
         raise InputError(f"Gradient check failed: {report}. Apply `dot_test` to each operator.")
     log.info("Gradient check passed: %s.", report)
     return {"autograd_error": check.error, "taylor_order": taylor.order}
-
-
-def _draw(
-    case: Case,
-    layer: Layer,
-    result: Result,
-    rendering: Rendering | None,
-    folder: Path,
-    board: Board,
-) -> None:
-    from torchshot.runs import plots  # matplotlib is slow to import, and optional to a run.
-
-    figures = {"convergence": plots.convergence(result.history, f"{layer}: {result.status}")}
-    if rendering:
-        figures["sigma"] = plots.images(rendering)
-    elif result.sigma.abs().max() < 1e100:
-        exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
-        figures["sigma"] = plots.sigma(to_numpy(result.sigma), exact, case.cells)
-    for name, figure in figures.items():
-        plots.save(figure, folder / f"{name}.png")
-        board.picture(name, folder / f"{name}.png", result.steps)
-
-
-def _resume_argument(folder: Path) -> str:
-    return "resume=" + shlex.quote(str(shown(folder)))
-
-
-def _announce(summary: dict[str, Any], folder: Path) -> None:
-    step = "tau = {tau:.4g}" + ", limit tau* = {tau_critical:.4g}" * ("tau_critical" in summary)
-    rates = (key for key in ("predicted", "observed") if f"{key}_rate" in summary)
-    error = summary["error"]
-    rows = {
-        "status": f"{summary['status']}. {summary['message']}",
-        "cost": f"{summary['cost']:.3e}",
-        "error": None if error is None else f"{error:.3e} (relative, in sigma)",
-        "score": f"{summary['score']:.3f}" if "score" in summary else None,
-        "step": step.format(**summary),
-        "rate": ", ".join(f"{summary[f'{key}_rate']:.5g} {key}" for key in rates),
-        "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),
-        "folder": shown(folder),
-        "go on": _resume_argument(folder) * (summary["status"] == Status.INTERRUPTED),
-    }
-    print("\n".join(f"{name:7}{value}" for name, value in rows.items() if value))

@@ -70,6 +70,10 @@ class Judge:
         """The status and message of a run that has used its budget."""
         message = f"Stopped after {last.step} steps"
         recent = max(self._costs[len(self._costs) // 2 :])
+        first = self._costs[0] if self._layer.starts_exactly else math.inf
+        # Bounds can hold a run that is lost, so that its cost is high but no longer grows.
+        if min(self._costs[len(self._costs) // 2 :]) > RUNAWAY * first > 1e-6 * self._cost_scale:
+            return self.diverged(last, f"the cost has grown {last.cost / first:.3g}-fold")
         if self._trend() > 1.1 and recent > 1e-3 * self._cost_scale:  # Not just rounding noise.
             if recent > RUNAWAY * self._cost_scale and (growth := self._growth(state)) > RUNAWAY:
                 return self.diverged(last, f"the cost has grown {growth:.3g}-fold")
