@@ -166,6 +166,12 @@ def test_combinations_reach_one_minimiser(inner, preconditioner, update, k, metr
     assert outcome(settings) == "same minimiser"
 
 
+def test_no_step_is_guessed_for_bounds_with_a_preconditioner():
+    layer = ts.OneShot(2, 1.0, update=ts.Momentum(0, np.eye(4)), bounds=(0, None))
+    with pytest.raises(ts.InputError, match="use L-BFGS"):
+        analysis.step_for(PROBLEM, layer, 0.0)
+
+
 def test_bad_settings():
     for make, message in (
         (lambda: ts.Momentum(1.0), "momentum=1.0"),

@@ -61,6 +61,11 @@ def step_for(problem: Problem, layer: Layer, sigma0: ArrayLike) -> float:
             log.info("tau comes from the linearisation at sigma0, so it is only locally safe.")
         return margin * auto_step(problem.linearized(sigma), k, alpha, layer.scheme)
 
+    if layer.is_bounded and layer.update.preconditioner and not isinstance(layer.update, LBFGS):
+        raise InputError(
+            "No step is known to be safe with bounds and a preconditioner on sigma, which fits "
+            "worse on the unknowns that the bounds leave free: use L-BFGS, or set tau yourself."
+        )
     log.info("The theory does not cover %s, so tau is a rule of thumb.", " or ".join(reasons))
     if isinstance(layer.update, LBFGS):
         step = 1 / _curvature(problem, layer, sigma, alpha, 2)
