@@ -70,7 +70,7 @@ def step_for(problem: Problem, layer: Layer, sigma0: ArrayLike) -> float:
     if isinstance(layer.update, LBFGS):
         step = 1 / _curvature(problem, layer, sigma, alpha, 2)
     else:
-        share = 1 + beta if k is None else 1.0 if reasons == ["k=auto"] else 0.4 * (1 - beta)
+        share = 1 + beta if k is None else 0.8 if reasons == ["k=auto"] else 0.4 * (1 - beta)
         if isinstance(k, int) and "Krylov inner steps" not in reasons:
             share = _share_of_descent(problem.linearized(sigma), k, beta) or share / 2
             share *= 1 if reasons == ["momentum"] else 0.5
