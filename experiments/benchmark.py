@@ -83,16 +83,17 @@ def floor(arrays: Arrays) -> str:
     """The bytes that a step must move, at the bandwidth of a large copy."""
     import torch
 
-    from torchshot.linalg.levels import level_factors
+    from torchshot.linalg.multifrontal import factor
     from torchshot.linalg.ordering import schedule
 
-    order, blocks, _ = schedule(arrays["P"])
-    factors = level_factors(arrays["P"][order][:, order], blocks, hermitian=True)
-    assert factors is not None
-    # An entry is 12 bytes. The block is read and written by the product, the solve's three
-    # passes and the update.
-    entries = 2 * factors.V.nnz + factors.D_inverse.nnz + arrays["A"].nnz
-    moved = K * (12 * entries + 10 * 8 * 2 * arrays["g"].shape[1] * len(order))
+    order, blocks, *_ = schedule(arrays["P"], subtrees=True)
+    panels = factor(arrays["P"][order][:, order], blocks)
+    assert panels is not None
+    # The solve reads its factors twice. The product, the solve's two passes and the update each
+    # read and write the block of all columns.
+    factors = 8 * np.count_nonzero(panels.lower) + panels.fronts.nbytes
+    block = 8 * 2 * arrays["g"].shape[1] * len(order)
+    moved = K * (2 * factors + 12 * arrays["A"].nnz + 8 * block)
     source, target = torch.ones(10**8), torch.zeros(10**8)
     bandwidth = 2 * source.nbytes / seconds(lambda: target.copy_(source))
     return (

@@ -1,10 +1,12 @@
 import importlib.util
 import json
+import math
 import os
 import sys
 from types import SimpleNamespace
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from torchshot import train as train_command
@@ -37,6 +39,23 @@ def backend(request):
     if request.param == "torch_sparse":
         need("torch_sparse")
     return request.param
+
+
+@pytest.fixture
+def small_panels(monkeypatch):
+    """Even small matrices take the compiled solve, with many tasks and threads."""
+    for module, name, value in [
+        ("factorize", "COMPILED_FROM", -math.inf),
+        ("ordering", "SUBTREE_LIMITS", (6, 0.8)),
+        ("ordering", "TASK_SIZE", 20),
+        ("ordering", "_last", {}),
+        ("panels", "GRAIN", 1),
+    ]:
+        monkeypatch.setattr(importlib.import_module(f"torchshot.linalg.{module}"), name, value)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(threads)
 
 
 @pytest.fixture(scope="session")

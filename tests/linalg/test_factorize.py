@@ -39,23 +39,39 @@ def _no_race(monkeypatch):
     monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: True)
 
 
+@pytest.fixture(params=["levels", "panels"])
+def method(request):
+    if request.param == "panels":
+        request.getfixturevalue("small_panels")
+    return request.param
+
+
 @pytest.mark.parametrize("name", MATRICES)
-def test_level_solve_matches_dense_algebra(name, backend):
+@pytest.mark.parametrize(
+    ("method", "backend"),
+    [("levels", "native"), ("levels", "torch_sparse"), ("panels", "native")],
+    indirect=True,
+)
+def test_solves_match_dense_algebra(name, method, backend):
     inverse = factorize(MATRICES[name], backend=backend)
-    assert inverse.method == "levels"
+    assert inverse.method == method
     assert_inverts(inverse, MATRICES[name], 1e-10)
     assert ts.dot_test(inverse)
 
 
-@given(st.integers(0, 10**6), st.integers(1, 60), st.floats(0, 0.3), st.booleans(), st.booleans())
-def test_random_patterns(seed, n, density, is_complex, hermitian):
+@given(st.integers(0, 10**6), st.integers(1, 90), st.floats(0, 0.2), st.booleans(), st.booleans())
+def test_random_patterns(method, seed, n, density, is_complex, hermitian):
     rng = np.random.default_rng(seed)
     a = draw(rng, (n, n), is_complex) * (rng.random((n, n)) < density)
     a = a + adjoint(a) if hermitian else a
     matrix = sp.csr_array(a + np.diag(rng.choice([-1, 1], n) * (1 + abs(a).sum(1))))
     inverse = factorize(matrix)
-    assert inverse.method == "levels"
+    assert inverse.method == method
     assert_inverts(inverse, matrix, 1e-13)
+
+
+def test_lone_unknowns_share_blocks():
+    assert len(schedule(sp.eye_array(1600, format="csr")).blocks) == 101
 
 
 def test_levels_grow_like_the_logarithm():
@@ -63,8 +79,17 @@ def test_levels_grow_like_the_logarithm():
 
 
 @pytest.mark.parametrize("pivot", [0.0, 1e-13])
-def test_bad_pivots_fall_back(pivot):
+def test_rows_are_exchanged_within_a_block(pivot):
     matrix = sp.kron(sp.eye_array(10), [[pivot, 1.1], [0.7, pivot]], format="csr")
+    inverse = factorize(matrix)
+    assert inverse.method == "levels"
+    assert_inverts(inverse, matrix, 1e-14)
+
+
+@pytest.mark.parametrize("pivot", [0.0, 1e-13])
+def test_bad_pivots_fall_back(pivot, method):
+    # Every proper principal submatrix of a cyclic shift is singular.
+    matrix = sp.diags_array([pivot, 1.1, 0.7], offsets=[0, 1, -199], shape=(200, 200))
     inverse = factorize(matrix)
     assert inverse.method == "pivoted"
     assert_inverts(inverse, matrix, 1e-14)
@@ -84,10 +109,15 @@ def test_refinement_reaches_rounding_level():
     assert abs(matrix @ x - 1).max() < 5e-15 * abs(x).max()
 
 
-def test_float32():
-    inverse = factorize(GRID.astype(np.float32))
-    assert (inverse.dtype, inverse.method) == (torch.float32, "levels")
-    assert_inverts(inverse, GRID, 1e-5)
+@pytest.mark.parametrize("name", ["definite", "hermitian"])
+def test_single_precision(name, method):
+    matrix = MATRICES[name]
+    narrow = factorize(matrix.astype(np.complex64 if np.iscomplexobj(matrix) else np.float32))
+    widened = factorize(matrix, single=True)
+    assert (narrow.dtype.to_real(), widened.dtype.to_real()) == (torch.float32, torch.float64)
+    for inverse in (narrow, widened):
+        assert inverse.method == method
+        assert_inverts(inverse, matrix, 1e-4)
 
 
 @pytest.mark.parametrize("form", [sp.csr_array, lambda a: a.toarray(), aslinearoperator])
@@ -95,6 +125,6 @@ def test_float32():
     "matrix",
     [0.37 * (GRID - sp.diags_array(GRID.sum(1))), sp.diags_array([1.0, 0.0]), sp.csr_array((3, 3))],
 )
-def test_singular_matrices_are_refused(matrix, form):
+def test_singular_matrices_are_refused(matrix, form, method):
     with pytest.raises(ts.InputError, match="P is singular"):
         factorize(form(matrix), name="P")

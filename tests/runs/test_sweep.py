@@ -69,14 +69,15 @@ def test_a_sweep_names_its_runs_sets_up_once_and_outlives_divergence(
     assert (hparams["k"].number_value, hparams["tau_fraction"].number_value) == (3, 0.5)
 
 
-def test_processes_that_share_a_folder_share_the_set_up(tmp_path, monkeypatch):
+@pytest.mark.parametrize("h", [0.15, 0.06], ids=["levels", "panels"])
+def test_processes_that_share_a_folder_share_the_set_up(h, tmp_path, monkeypatch):
     def analyse():
         with sharing(tmp_path):
-            problem = Cavity(h=0.15).build().problem
+            problem = Cavity(h=h).build().problem
             return ts.analysis.critical_step(problem, 2), ts.analysis.step_bounds(problem, 2)
 
     first = analyse()
-    costly = *SET_UP, "torchshot.linalg.levels._fold", "torchshot.analysis.arnoldi.norm"
+    costly = *SET_UP, "torchshot.linalg.multifrontal._fronts", "torchshot.analysis.arnoldi.norm"
     calls = counted(monkeypatch, *costly)
     assert analyse() == first
     assert not any(calls.values())

@@ -1,4 +1,4 @@
-"""Inverses of matrices: the level-scheduled solve where it proves accurate, else a pivoted one."""
+"""Inverses of matrices: a solve in a fixed order where it proves accurate, else a pivoted one."""
 
 from __future__ import annotations
 
@@ -15,9 +15,11 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg.convert import MatrixLike, Placement
-from torchshot.linalg.levels import Factors, LevelSolve, level_factors
+from torchshot.linalg.levels import LevelSolve, level_factors
+from torchshot.linalg.multifrontal import Panels, factor
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
 from torchshot.linalg.ordering import schedule
+from torchshot.linalg.panels import PanelSolve, compiled
 from torchshot.linalg.primitive import MatrixFree, Primitive
 from torchshot.linalg.store import Arrays, digest, shared
 from torchshot.linalg.threads import one_blas_thread
@@ -26,6 +28,9 @@ log = logging.getLogger(__name__)
 
 SINGULAR = 1e14  # The condition number, after row scaling, from which a matrix counts as singular.
 SMALL = 500
+COMPILED_FROM = (
+    20_000  # Entries off the diagonal. With fewer, loading Numba costs more than it saves.
+)
 LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
 
 
@@ -36,7 +41,7 @@ class Inverse(Chain):
         renumber = Selection(order, len(order), ordered.dtype, ordered.device)
         super().__init__(renumber.H, ordered, renumber)
         self.ordered, self.order = ordered, order
-        self.method = method  #: "levels", "pivoted" or "dense".
+        self.method = method  #: "panels", "levels", "pivoted" or "dense".
 
 
 class Refined(Operator):
@@ -74,14 +79,13 @@ class Widened(Primitive):
         self._solve = solve
 
     def _kernel(self, x: Tensor) -> Tensor:
-        return self.multiply(x, torch.empty_like(x))
+        return self._solve.multiply(x.to(self._solve.dtype), consume=True).to(self.dtype)
 
     def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
-        if out is None:
+        if out is None or not consume:
             return self._matmul(x)
-        # Until the result arrives, `out`'s own memory holds the narrow right-hand side.
         narrow = out.view(-1).view(self._solve.dtype)[: x.numel()].view(x.shape)
-        return out.copy_(self._solve.multiply(narrow.copy_(x), consume=True))
+        return x.copy_(self._solve.multiply(narrow.copy_(x), consume=True))
 
     def _adjoint(self) -> Operator:
         return self if self._solve.H is self._solve else Widened(self._solve.H, self.dtype)
@@ -97,10 +101,10 @@ def factorize(
 ) -> Inverse:
     """Factor a square matrix once, and return its inverse as an operator.
 
-    A sparse matrix gets the level-scheduled solve, unless a probe finds that it needed pivoting.
-    That solve can lose a few digits on an indefinite matrix; `refine` restores them, at twice the
-    cost. `single` holds the factors in float32. That is faster, and fit for a preconditioner: the
-    iterates change in their fifth digit, but their limit does not.
+    A sparse matrix is eliminated in an order that its pattern fixes, unless a probe finds that it
+    needed pivoting. That can lose a few digits on an indefinite matrix; `refine` restores them, at
+    twice the cost. `single` holds the factors in float32. That is faster, and fit for a
+    preconditioner: the iterates change in their fifth digit, but their limit does not.
 
     >>> inverse = factorize(sp.csr_array([[2.0, 1.0], [1.0, -2.0]]))
     >>> inverse.method, (inverse @ torch.tensor([3.0, -1.0])).round(decimals=12).tolist()
@@ -144,13 +148,23 @@ def _dense_inverse(matrix: Tensor, name: str) -> Operator:
 def _sparse_inverse(
     matrix: sp.csr_array, name: str, place: Placement
 ) -> tuple[Operator, Array, str]:
-    found = shared("factors", lambda: digest(matrix), lambda: _factors(matrix))
-    order, levels, natural = found["order"], found["levels"], np.arange(matrix.shape[0])
-    if "V" in found:
-        factors = Factors(found.get("W"), found["D_inverse"], found["V"])
-        host = Placement(place.dtype, torch.device("cpu"), place.backend)
-        solve = LevelSolve(factors, levels, host)
+    host, natural = replace(place, device=torch.device("cpu")), np.arange(matrix.shape[0])
+    large = matrix.nnz - matrix.shape[0] >= COMPILED_FROM
+    by_panels = large and place == host and place.backend == "native" and compiled() is not None
+    found = shared(
+        "factors", lambda: digest(matrix, by_panels), lambda: _factors(matrix, by_panels)
+    )
+    if "panels" in found:
+        order, panels, levels = found["order"], Panels(**found["panels"]), found["levels"]
+        solve: Operator
+        if by_panels:
+            solve = PanelSolve(panels, found["tasks"], levels, place.dtype)
+        else:
+            factors = level_factors(panels)
+            solve = LevelSolve(factors, levels, host)
         if _is_accurate(matrix[order][:, order], solve):
+            if by_panels:
+                return solve, order, "panels"
             if place != host:
                 return LevelSolve(factors, levels, place), order, "levels"
             if not torch.backends.mkl.is_available():  # Other builds may have slow CSR kernels.
@@ -163,12 +177,13 @@ def _sparse_inverse(
     return pivoted, natural, "pivoted"
 
 
-def _factors(matrix: sp.csr_array) -> Arrays:
-    order, blocks, levels = schedule(matrix)
-    hermitian = (matrix != matrix.conj().T).nnz == 0
+def _factors(matrix: sp.csr_array, subtrees: bool) -> Arrays:
+    order, blocks, tasks, levels = schedule(matrix, subtrees)
     with np.errstate(all="ignore"):  # Tiny pivots may overflow; the probe rejects the result.
-        factors = level_factors(matrix[order][:, order], blocks, hermitian)
-    return {"order": order, "levels": levels, **(factors._asdict() if factors else {})}
+        panels = factor(matrix[order][:, order], blocks)
+    if panels is None:
+        return {}
+    return {"order": order, "tasks": tasks, "levels": levels, "panels": panels._asdict()}
 
 
 def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:

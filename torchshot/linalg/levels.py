@@ -1,7 +1,7 @@
 """A sparse direct solve made only of CSR products, one per level of the elimination tree.
 
-An LU factorisation without pivoting is regrouped as P = (I + W) D (I + V). D is block diagonal,
-and W and V connect only different levels, so each level is solved by one product.
+In P = (I + W) D (I + V), W and V connect only different levels, so each level is solved by one
+product. This runs on any torch device, and on either back end.
 """
 
 from __future__ import annotations
@@ -14,12 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchshot.linalg.backends import Kernel, Pattern, kernel_class
 from torchshot.linalg.convert import Placement
+from torchshot.linalg.multifrontal import Panels
 from torchshot.linalg.operator import Array, Operator
 from torchshot.linalg.primitive import Primitive, is_traced
 
@@ -32,74 +31,26 @@ class Factors(NamedTuple):
     V: sp.csr_array
 
 
-def level_factors(matrix: sp.csr_array, blocks: Array, hermitian: bool) -> Factors | None:
-    """Factor a matrix that is already in schedule order. None if that needs a row exchange."""
-    try:
-        lu = splu(matrix.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:  # A zero pivot, with nothing to exchange it for.
-        return None
-    natural = np.arange(matrix.shape[0])
-    if not (np.array_equal(lu.perm_r, natural) and np.array_equal(lu.perm_c, natural)):
-        return None
-    L, U = lu.L, lu.U
-    del lu
-    scale = 1 / U.diagonal()
-    upper = _adjoint_of_columns(L) if hermitian else sp.csr_array(sp.diags_array(scale) @ U)
-    del U
-    V, right = _fold(upper, blocks)
-    W_adjoint, left = (None, right) if hermitian else _fold(_adjoint_of_columns(L), blocks)
-    diagonal = [
-        ((r * scale[start : start + len(r)]) @ l.conj().T).ravel()
-        for r, l, start in zip(right, left, blocks.tolist(), strict=False)
-    ]
-    starts, sizes = blocks[:-1], np.diff(blocks)
-    D_inverse = _from_panels(diagonal, sizes, natural, starts, sizes)
-    return Factors(None if W_adjoint is None else _adjoint(W_adjoint), D_inverse, V)
+def level_factors(panels: Panels) -> Factors:
+    owner = np.repeat(np.arange(len(panels.blocks) - 1, dtype=np.int32), np.diff(panels.blocks))
 
+    def split(matrix: sp.coo_array) -> tuple[sp.csr_array, sp.csr_array]:
+        """D⁻¹ and X, from D⁻¹ − X."""
+        (rows, columns), values = matrix.coords, matrix.data
+        inside = owner[rows] == owner[columns]
+        diagonal, rest = (
+            sp.csr_array((values[part], (rows[part], columns[part])), matrix.shape)
+            for part in (inside, ~inside)
+        )
+        return diagonal, -rest
 
-def _fold(upper: sp.csr_array, blocks: Array) -> tuple[sp.csr_array, list[Array]]:
-    """Write a unit upper triangle as T (I + V), T block diagonal. Return V and T⁻¹'s blocks."""
-    n, sizes = upper.shape[0], np.diff(blocks)
-    members = sp.csr_array((np.ones(n, bool), np.arange(n), blocks))
-    pattern = sp.csr_array((np.ones(upper.nnz, bool), upper.indices, upper.indptr), upper.shape)
-    reach = members @ pattern  # Row b lists the columns of block b's dense panel, its own first.
-    reach.sort_indices()
-    invert = get_lapack_funcs("trtri", (upper.data,))
-    local_row = np.repeat(np.arange(n) - np.repeat(blocks[:-1], sizes), np.diff(upper.indptr))
-    slot, counter = np.empty(n, np.intp), np.arange(n)
-    inverses, panels = [], []
-    spans = pairwise(upper.indptr[blocks].tolist()), pairwise(reach.indptr.tolist())
-    for size, (a, b), (c, d) in zip(sizes.tolist(), *spans, strict=True):
-        slot[reach.indices[c:d]] = counter[: d - c]
-        panel = np.zeros((size, d - c), upper.dtype)
-        panel[local_row[a:b], slot[upper.indices[a:b]]] = upper.data[a:b]
-        inverses.append(invert(panel[:, :size])[0])
-        panels.append((inverses[-1] @ panel[:, size:]).ravel())
-    starts, widths = reach.indptr[:-1] + sizes, np.diff(reach.indptr) - sizes
-    return _from_panels(panels, sizes, reach.indices, starts, widths), inverses
-
-
-def _from_panels(
-    panels: list[Array], heights: Array, columns: Array, starts: Array, widths: Array
-) -> sp.csr_array:
-    """A square matrix of stacked dense panels; panel b is in `columns[starts[b]:][:widths[b]]`."""
-    counts = np.repeat(widths, heights)
-    pointers = np.concatenate([[0], np.cumsum(counts)])
-    where = np.repeat(np.repeat(starts, heights) - pointers[:-1], counts)
-    where += np.arange(pointers[-1])
-    pointers = pointers.astype(sp.get_index_dtype(maxval=pointers[-1]))
-    indices = columns.astype(pointers.dtype)[where]
-    matrix = sp.csr_array((np.concatenate(panels), indices, pointers), (len(counts), len(counts)))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def _adjoint_of_columns(matrix: sp.csc_array) -> sp.csr_array:
-    return sp.csr_array((matrix.data.conj(), matrix.indices, matrix.indptr), matrix.shape)
+    lower, upper = panels.sides
+    D_inverse, V = split(panels.matrix(upper).T)
+    return Factors(None if panels.hermitian else split(panels.matrix(lower))[1], D_inverse, V)
 
 
 def _adjoint(matrix: sp.csr_array) -> sp.csr_array:
-    return _adjoint_of_columns(matrix.tocsc())
+    return matrix.T.conj(copy=False).tocsr()
 
 
 class LevelSolve(Primitive):

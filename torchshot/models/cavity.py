@@ -194,11 +194,11 @@ def coupling(mesh: skfem.MeshTri, incident: Array, cells: Array) -> list[sp.csr_
     met = np.flatnonzero(np.diff(share.indptr))
     basis = skfem.Basis(mesh, skfem.ElementTriP1(), elements=met)
     constants = skfem.Basis(mesh, skfem.ElementTriP0(), elements=met, quadrature=basis.quadrature)
-    form = skfem.BilinearForm(lambda sigma, v, w: sigma * dot(grad(w.u0), grad(v)))
-    return [
-        sp.csr_array(form.assemble(constants, basis, u0=basis.interpolate(u0)) @ share)
-        for u0 in incident.T
-    ]
+    form = skfem.BilinearForm(lambda sigma, v, w: sigma * dot(w.slope, grad(v)))
+    # `basis.interpolate` would walk the whole mesh for each source.
+    hats = np.stack([grad(phi) for (phi,) in basis.basis])
+    slopes = np.einsum("ies,ideq->sdeq", incident[basis.element_dofs], hats)
+    return [sp.csr_array(form.assemble(constants, basis, slope=x) @ share) for x in slopes]
 
 
 def flux(mesh: skfem.MeshTri, conductivity: Array, n_g: int) -> sp.csr_array:

@@ -107,7 +107,7 @@ class LinearProblem(Problem):
         order = np.arange(self.n_u)
         if isinstance(inverse := system.P_inverse, Inverse):
             order = inverse.order
-            if inverse.method == "levels":
+            if inverse.method in ("panels", "levels"):
                 self.ordered = system.reordered(order, inverse.ordered)
             else:
                 self.ordered = replace(system, P_inverse=inverse.ordered)

@@ -1,0 +1,103 @@
+"""A sparse direct solve for the CPU, in compiled loops over the dense panels of the factors."""
+
+from __future__ import annotations
+
+import importlib
+import logging
+from functools import cache
+from itertools import pairwise
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchshot.linalg.multifrontal import STRIP, Panels
+from torchshot.linalg.operator import Array, Operator, to_numpy
+from torchshot.linalg.primitive import Primitive, is_traced
+
+log = logging.getLogger(__name__)
+
+WIDTHS = 4, 8, 12  # The loops are compiled for these numbers of columns. 12 fill AVX2's registers.
+GRAIN = 10_000  # It pays to wake a thread for so many lines of the panels.
+
+
+@cache
+def compiled() -> ModuleType | None:
+    """The compiled loops, loaded on first use, or None where they cannot run."""
+    try:
+        return importlib.import_module("torchshot.linalg.compiled")
+    except (ImportError, OSError) as error:
+        log.info("The compiled solve is not available (%s), so solves use CSR products.", error)
+        return None
+
+
+class PanelSolve(Primitive):
+    """The inverse of (I + W) D (I + V), for vectors in schedule order.
+
+    Threads take the tasks of a level side by side. On the way down, two tasks may add to the same
+    later row, so each adds to a private copy of it, a spill row, and the task that owns the row
+    collects these. The order of every sum is then fixed, whatever the number of threads.
+    """
+
+    def __init__(self, panels: Panels, tasks: Array, levels: Array, dtype: torch.dtype) -> None:
+        n = panels.blocks[-1]
+        super().__init__((n, n), dtype, torch.device("cpu"))
+        self._panels = panels.astype(to_numpy(torch.empty(0, dtype=dtype, device="cpu")).dtype)
+        self._schedule = tasks, levels
+        self._work_rows = int(np.diff(panels.blocks).max()) + STRIP
+
+        firsts = np.searchsorted(panels.blocks, tasks)  # The first block of each task.
+        task = np.repeat(np.arange(len(tasks) - 1), np.diff(panels.front_starts[firsts]))
+        spilt = panels.fronts >= tasks[1:][task]
+        pairs = panels.fronts[spilt].astype(np.int64) * len(tasks) + task[spilt]
+        pairs, spill_rows = np.unique(pairs, return_inverse=True)
+        self._homes = (pairs // len(tasks)).astype(np.int32)  # Of the spill rows, in rising order.
+        self._targets = panels.fronts.copy()
+        self._targets[spilt] = n + spill_rows
+
+        # A row for each block, with where it starts in x, in the fronts and in the panels. A row
+        # for each task, with its first block, the first spill row it collects, and the cost so far.
+        starts, cost = panels.panel_starts, panels.panel_starts[firsts]
+        self._blocks = np.stack([panels.blocks, panels.front_starts, starts], 1, dtype=np.int64)
+        self._tasks = np.stack([firsts, self._homes.searchsorted(tasks), cost], 1, dtype=np.int64)
+        self._levels = [
+            (a, b, min(b - a, 1 + int(cost[b] - cost[a]) // GRAIN))
+            for a, b in pairwise(np.searchsorted(tasks, levels).tolist())
+        ]
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        return self.multiply(x.clone(), consume=True)
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        if not consume or is_traced(x) or x.is_conj() or x.is_neg() or not x.is_contiguous():
+            return self._matmul(x)
+        if (len(x), x.dtype, x.device) != (self.shape[1], self.dtype, self.device):
+            # Compiled code would not notice, and would write past the end.
+            raise RuntimeError(f"{self} cannot take {tuple(x.shape)}, {x.dtype}, on {x.device}.")
+        if x.shape[1] in WIDTHS:
+            return self._solve_in_place(x)
+        for part in x.split(WIDTHS[-1], 1):
+            used = part.shape[1]
+            padded = x.new_zeros(len(x), min(width for width in WIDTHS if width >= used))
+            padded[:, :used] = part
+            part.copy_(self._solve_in_place(padded)[:, :used])
+        return x
+
+    def _solve_in_place(self, x: Tensor) -> Tensor:
+        threads, panels, loops = torch.get_num_threads(), self._panels, compiled()
+        if loops is None:
+            raise RuntimeError("The compiled solve is not available here: factor the matrix anew.")
+        spill = x.new_zeros(len(self._homes), x.shape[1])
+        work = x.new_empty(threads * self._work_rows, x.shape[1])
+        indices = self._blocks, self._tasks, panels.fronts, self._targets, self._homes
+        loops.solve(
+            [(first, last, min(shares, threads)) for first, last, shares in self._levels],
+            (*indices, *panels.sides, *map(to_numpy, (x, spill, work))),
+        )
+        return x
+
+    def _adjoint(self) -> Operator:
+        if self._panels.hermitian:
+            return self
+        return PanelSolve(self._panels.adjoint(), *self._schedule, self.dtype)
