@@ -13,6 +13,7 @@ import importlib.util
 import math
 import multiprocessing
 import re
+import sys
 import tempfile
 import time
 import timeit
@@ -25,58 +26,73 @@ from typing import Any
 
 import numpy as np
 
-from experiments.sides import SIDES, TAU, Arrays, K
+from experiments.sides import SIDES, TAU, Array, Arrays, K, with_torchshot
 
 #: For each size: the mesh size, the rounds, and the steps that each side makes in a round.
 SIZES = {
     "6k": (0.0487, 10, 20),
     "130k": (0.0105, 10, 20),
-    "1M": (0.0038, 4, 2),
+    "1M": (0.0038, 4, 3),
 }
-#: These are no part of a target, so they skip all rounds but the first.
-BRIEF = "torch-sla", "torch-sparse back end"
+#: These are no part of a target, so they leave after the first round, which spares their memory.
+BRIEF = "torchshot, CSR levels", "torch-sla", "torch-sparse back end"
 
 
 @dataclass
 class Timing:
     setup: float
-    rounds: list[float] = field(default_factory=list)  #: Seconds for each step, by round.
+    steps: list[float] = field(default_factory=list)  #: The seconds of each.
     gigabytes: float = math.nan
 
 
 def work(name: str, pipe: Connection) -> None:
     start, package = SIDES[name]
     importlib.import_module(package)
-    side, steps = start(pipe.recv()), None
-    while steps != 0:
-        began = time.perf_counter()
-        sigma = next(side) if steps is None else side.send(steps)
+    side = start(pipe.recv())  # timeit would otherwise turn the garbage collector off.
+    pipe.send(timeit.timeit(lambda: next(side), "gc.enable()", number=1))
+    while steps := pipe.recv():
+        times = timeit.repeat(lambda: side.send(1), "gc.enable()", number=1, repeat=steps)
         peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-        pipe.send((time.perf_counter() - began, sigma, int(peak) / 1e6))
-        steps = pipe.recv()
+        pipe.send((times, side.send(0), int(peak) / 1e6))
     side.close()
 
 
 def race(arrays: Arrays, names: list[str], rounds: int, steps: int) -> dict[str, Timing]:
     context, pipes, timings = multiprocessing.get_context("spawn"), {}, {}
-    for name in names:
-        pipes[name], theirs = context.Pipe()
-        context.Process(target=work, args=(name, theirs), daemon=True).start()
-        theirs.close()
-        pipes[name].send(arrays)
-        timings[name] = Timing(pipes[name].recv()[0])
     for number in range(rounds):
         sigmas = []
         for name in (name for name in names if not (number and name in BRIEF)):
+            if not number:
+                pipes[name], theirs = context.Pipe()
+                context.Process(target=work, args=(name, theirs), daemon=True).start()
+                theirs.close()
+                pipes[name].send(arrays)
+                timings[name] = Timing(pipes[name].recv())
             time.sleep(0.3)  # The last side's idle threads spin for a while.
             pipes[name].send(steps)
-            taken, sigma, timings[name].gigabytes = pipes[name].recv()
-            timings[name].rounds.append(taken / steps)
+            times, sigma, timings[name].gigabytes = pipes[name].recv()
+            timings[name].steps += times
             sigmas.append(sigma)
             np.testing.assert_allclose(sigma, sigmas[0], rtol=1e-6, err_msg=f"{name} disagrees")
-    for pipe in pipes.values():
-        pipe.send(0)
+            if name in BRIEF or number == rounds - 1:
+                pipes[name].send(0)
     return timings
+
+
+def compile_solves() -> None:
+    """Fill Numba's cache. That happens once for an installation, so it is no part of a set-up."""
+    from torchshot.models import Cavity
+
+    for single in (False, True):
+        side = with_torchshot(Cavity().assemble(), single=single)
+        next(side)
+        side.send(1)
+
+
+def ticks() -> Array:
+    """The processors' time at work so far, and the time that a hypervisor withheld from them."""
+    user, nice, system, *_, steal = map(int, Path("/proc/stat").read_text().split()[1:9])
+    return np.array([user + nice + system, steal])
 
 
 def floor(arrays: Arrays) -> str:
@@ -100,19 +116,6 @@ def floor(arrays: Arrays) -> str:
         f"Floor: {moved / 1e6:,.0f} MB a step at {bandwidth / 1e9:.0f} GB/s is "
         f"{1e3 * moved / bandwidth:.3g} ms."
     )
-
-
-def kernel_share(arrays: Arrays) -> float:
-    """The share of a step's torch operations that is spent inside matrix products."""
-    from torch.profiler import profile
-
-    side = SIDES["torchshot"][0](arrays)
-    next(side)
-    side.send(2)
-    with profile() as profiler:
-        side.send(5)
-    times = {event.key: event.self_cpu_time_total for event in profiler.key_averages()}
-    return (times["aten::addmm"] + times["aten::mm"]) / sum(times.values())
 
 
 def logging_share(arrays: Arrays, steps: int) -> float:
@@ -149,28 +152,20 @@ def seconds(work: Callable[[], object]) -> float:
     return median(timeit.repeat(work, number=1, repeat=15))
 
 
-def report(timings: dict[str, Timing], steps: int) -> str:
+def report(timings: dict[str, Timing]) -> str:
     ours = timings["torchshot"]
-
-    def whole(timing: Timing) -> float:
-        return timing.setup + steps * sum(timing.rounds)
-
     lines = [
-        f"| Side | Set-up, s | Step, ms | Ratio | {steps * len(ours.rounds)} steps and set-up, s "
+        f"| Side | Set-up, s | Step, ms | Ratio | {len(ours.steps)} steps and set-up, s "
         "| Ratio | Peak, GB |",
         "|---|--:|--:|--:|--:|--:|--:|",
     ]
     for name, timing in timings.items():
-        step, base = median(timing.rounds), median(ours.rounds)
-        cells: list[Any] = [
-            f"{timing.setup:.2f}",
-            f"{1e3 * step:,.1f}",
-            f"{step / base:.2f}",
-            "",
-            "",
-        ]
-        if len(timing.rounds) == len(ours.rounds):
-            cells[3:] = f"{whole(timing):.1f}", f"{whole(timing) / whole(ours):.2f}"
+        step, whole = median(timing.steps), timing.setup + sum(timing.steps)
+        cells = [f"{timing.setup:.2f}", f"{1e3 * step:,.1f}", f"{step / median(ours.steps):.2f}"]
+        if len(timing.steps) == len(ours.steps):
+            cells += f"{whole:.1f}", f"{whole / (ours.setup + sum(ours.steps)):.2f}"
+        else:
+            cells += "", ""
         lines.append(f"| {name} | {' | '.join(cells)} | {timing.gigabytes:.2f} |")
     return "\n".join(lines)
 
@@ -184,25 +179,26 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rounds", type=int, help="default: 10, and 4 at 1M")
     options = parser.parse_args(arguments)
     names = ["torchshot", *(x for x in options.peers if importlib.util.find_spec(SIDES[x][1]))]
+    compile_solves()
     earlier = None
     for size in options.sizes:
         (h, rounds, steps), began = SIZES[size], time.perf_counter()
         arrays = Cavity(h=h).assemble()
         n, assembly = arrays["A"].shape[0], time.perf_counter() - began
+        before = ticks()
         timings = race(arrays, names, options.rounds or rounds, steps)
+        worked, stolen = ticks() - before
         print(f"\n{n:,} unknowns. Assembly and data take {assembly:.1f} s. {floor(arrays)}\n")
-        print(report(timings, steps), flush=True)
+        print(report(timings))
+        print(f"\nThe host withheld {stolen / (worked + stolen):.1%} of the processors' time.")
         if size != "1M":
-            print(f"\nMatrix products take {kernel_share(arrays):.0%} of torchshot's operations.")
-            print(f"Default logging adds {logging_share(arrays, rounds * steps):.1%}.", flush=True)
+            print(f"Default logging adds {logging_share(arrays, rounds * steps):.1%}.")
         ours = timings["torchshot"]
-        now = np.array([median(ours.rounds), ours.gigabytes]) / (n * math.log(n))
+        now = np.array([median(ours.steps), ours.gigabytes]) / (n * math.log(n))
         if earlier is not None:
-            print(
-                "\nAgainst n log n, the step grew {:.2f} times and the memory {:.2f}.".format(
-                    *now / earlier
-                )
-            )
+            step, memory = now / earlier
+            print(f"Against n log n, the step grew {step:.2f} times and the memory {memory:.2f}.")
+        sys.stdout.flush()
         earlier = now
 
 

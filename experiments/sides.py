@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Generator
 from functools import partial
 from typing import Any
@@ -28,6 +29,11 @@ def with_torchshot(arrays: Arrays, backend: str = "native", single: bool = False
     while True:
         for _ in range((yield state.sigma.numpy())):
             state = layer(case.problem, state)
+
+
+def with_csr_levels(arrays: Arrays) -> Side:
+    os.environ["NUMBA_DISABLE_JIT"] = "1"
+    yield from with_torchshot(arrays)
 
 
 def _loop(arrays: Arrays, solve: Callable[[Array], Array]) -> Side:
@@ -79,6 +85,7 @@ def with_torch_sla(arrays: Arrays) -> Side:
 SIDES: dict[str, tuple[Callable[[Arrays], Side], str]] = {
     "torchshot": (with_torchshot, "torchshot"),
     "torchshot, float32 factors": (partial(with_torchshot, single=True), "torchshot"),
+    "torchshot, CSR levels": (with_csr_levels, "torchshot"),
     "SciPy splu": (with_scipy, "scipy"),
     "PARDISO": (with_pardiso, "pypardiso"),
     "torch-sla": (with_torch_sla, "torch_sla"),

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 import torch
 from numba import carray, cfunc, config, njit, types, uintp
+from torch import Tensor
 
 from torchshot.linalg.multifrontal import STRIP
-from torchshot.linalg.operator import Array
+from torchshot.linalg.operator import Array, numpy_dtype
 from torchshot.linalg.simd import Row, axpy, load, prefetch, store, zeros
 
 AHEAD = 256  # How many factor entries ahead to prefetch. It saves a fifth of a large solve.
@@ -77,8 +78,9 @@ def _up(blocks: Array, fronts: Array, upper: Array, x: Array, work: Array, zero:
 
 
 @cache
-def _share(dtype: np.dtype[Any], width: int) -> Any:
+def _share(kind: torch.dtype, width: int) -> Any:
     """The C function that makes the shares `begin` to `end` of one pass on one level."""
+    dtype = numpy_dtype(kind)
 
     def share(begin: int, end: int, table: Any) -> None:
         head = carray(table[0], 14, np.int64)
@@ -116,16 +118,16 @@ def _share(dtype: np.dtype[Any], width: int) -> Any:
         return cfunc(signature)(share)
 
 
-def solve(levels: Sequence[tuple[int, int, int]], arrays: Sequence[Array]) -> None:
+def solve(levels: Sequence[tuple[int, int, int]], tensors: Sequence[Tensor]) -> None:
     """Go down the levels and up again. A level is a range of tasks, and its number of shares.
 
-    `arrays` are contiguous, and as `share` reads them: nothing here can check that.
+    `tensors` are contiguous, and as `share` reads them: nothing here can check that.
     """
-    head = np.array([0, 0, 0, 0, *map(len, arrays)], np.int64)
-    table = np.array([array.ctypes.data for array in (head, *arrays)], np.uintp)
-    share, context = _share(arrays[-1].dtype, arrays[-1].shape[1]).address, table.ctypes.data
+    head = (ctypes.c_int64 * 14)(0, 0, 0, 0, *(x.shape[0] for x in tensors))
+    table = (ctypes.c_void_p * 11)(ctypes.addressof(head), *(x.data_ptr() for x in tensors))
+    share = _share(tensors[-1].dtype, tensors[-1].shape[1]).address
     for down, ordered in ((True, levels), (False, levels[::-1])):
         for first, last, shares in ordered:
-            head[:4] = down, first, last, shares
-            if _parallel_for(0, shares, 1, share, context):
+            head[:4] = [down, first, last, shares]
+            if _parallel_for(0, shares, 1, share, table):
                 raise RuntimeError("torch could not run the solve on its threads.")

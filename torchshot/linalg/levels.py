@@ -32,21 +32,20 @@ class Factors(NamedTuple):
 
 
 def level_factors(panels: Panels) -> Factors:
-    owner = np.repeat(np.arange(len(panels.blocks) - 1, dtype=np.int32), np.diff(panels.blocks))
+    ends = np.repeat(panels.blocks[1:], np.diff(panels.blocks)).astype(np.int32)
 
-    def split(matrix: sp.coo_array) -> tuple[sp.csr_array, sp.csr_array]:
-        """D⁻¹ and X, from D⁻¹ − X."""
-        (rows, columns), values = matrix.coords, matrix.data
-        inside = owner[rows] == owner[columns]
-        diagonal, rest = (
-            sp.csr_array((values[part], (rows[part], columns[part])), matrix.shape)
-            for part in (inside, ~inside)
-        )
-        return diagonal, -rest
+    def split(lines: Array) -> tuple[sp.csr_array, sp.csr_array]:
+        """The block diagonal of the panels' transpose, and the negative of what lies above it."""
+        above = panels.transposed(lines)
+        inside, diagonal = above.indices < np.repeat(ends, np.diff(above.indptr)), above.copy()
+        diagonal.data[~inside], above.data[inside] = 0, 0
+        above.data *= -1
+        diagonal.eliminate_zeros()
+        above.eliminate_zeros()
+        return diagonal, above
 
     lower, upper = panels.sides
-    D_inverse, V = split(panels.matrix(upper).T)
-    return Factors(None if panels.hermitian else split(panels.matrix(lower))[1], D_inverse, V)
+    return Factors(None if panels.hermitian else split(lower)[1].T.tocsr(), *split(upper))
 
 
 def _adjoint(matrix: sp.csr_array) -> sp.csr_array:

@@ -52,15 +52,15 @@ class Panels(NamedTuple):
         upper = None if self.upper is None else self.lower.conj()
         return self._replace(lower=self.sides[1].conj(), upper=upper)
 
-    def matrix(self, lines: Array) -> sp.coo_array:
-        """The sparse matrix that `lower` or `upper` holds."""
-        strips, size = _strip_count(np.diff(self.blocks)), np.diff(self.front_starts)
-        length = np.repeat(size, strips)
-        rows = self.fronts[_ranges(np.repeat(self.front_starts[:-1], strips), length)]
-        firsts = np.repeat(_ranges(self.blocks[:-1], strips, STRIP).astype(np.int32), length)
-        line, offset = np.nonzero(lines)
-        coordinates, n = (rows[line], firsts[line] + offset.astype(np.int32)), self.blocks[-1]
-        return sp.coo_array((lines[line, offset], coordinates), (n, n))
+    def transposed(self, lines: Array) -> sp.csr_array:
+        """The transpose of the sparse matrix that `lower` or `upper` holds."""
+        own, n = np.diff(self.blocks), self.blocks[-1]
+        strips = _strip_count(own)
+        lengths = np.repeat(np.diff(self.front_starts), strips)
+        columns = self.fronts[_ranges(np.repeat(self.front_starts[:-1], strips), lengths)]
+        pointers = np.append(0, np.cumsum(lengths)).astype(sp.get_index_dtype(maxval=lines.size))
+        padded = sp.bsr_array((lines[..., None], columns, pointers), (STRIP * len(lengths), n))
+        return padded.tocsr()[_ranges(STRIP * (np.cumsum(strips) - strips), own)]
 
 
 def factor(matrix: sp.csr_array, blocks: Array) -> Panels | None:
@@ -143,7 +143,7 @@ def _panel_starts(blocks: Array, front_starts: Array) -> Array:
     return np.append(0, np.cumsum(_strip_count(np.diff(blocks)) * np.diff(front_starts)))
 
 
-def _ranges(starts: Array, counts: Array, step: int = 1) -> Array:
+def _ranges(starts: Array, counts: Array) -> Array:
     """The ranges of `counts` numbers from `starts`, joined."""
     ends = np.cumsum(counts)
-    return np.repeat(starts - step * (ends - counts), counts) + step * np.arange(ends[-1])
+    return np.repeat(starts - (ends - counts), counts) + np.arange(ends[-1])

@@ -23,6 +23,10 @@ def to_numpy(x: Tensor) -> Array:
     return x.numpy(force=True)
 
 
+def numpy_dtype(dtype: torch.dtype) -> np.dtype[Any]:
+    return to_numpy(torch.empty(0, dtype=dtype, device="cpu")).dtype
+
+
 class Operator(ABC):
     """A linear map on tensors: a product `op @ x`, an adjoint `op.H` and a bridge to SciPy.
 
@@ -108,7 +112,7 @@ class Operator(ABC):
         def adjoint(x: Array) -> Array:
             return to_numpy(self.H @ torch.tensor(np.ascontiguousarray(x), device=self.device))
 
-        dtype = to_numpy(torch.empty(0, dtype=self.dtype)).dtype
+        dtype = numpy_dtype(self.dtype)
         return LinearOperator(self.shape, forward, adjoint, forward, dtype, adjoint)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchshot.linalg.multifrontal import STRIP, Panels
-from torchshot.linalg.operator import Array, Operator, to_numpy
+from torchshot.linalg.operator import Array, Operator, numpy_dtype
 from torchshot.linalg.primitive import Primitive, is_traced
 
 log = logging.getLogger(__name__)
@@ -43,7 +43,7 @@ class PanelSolve(Primitive):
     def __init__(self, panels: Panels, tasks: Array, levels: Array, dtype: torch.dtype) -> None:
         n = panels.blocks[-1]
         super().__init__((n, n), dtype, torch.device("cpu"))
-        self._panels = panels.astype(to_numpy(torch.empty(0, dtype=dtype, device="cpu")).dtype)
+        self._panels = panels.astype(numpy_dtype(dtype))
         self._schedule = tasks, levels
         self._work_rows = int(np.diff(panels.blocks).max()) + STRIP
 
@@ -52,15 +52,18 @@ class PanelSolve(Primitive):
         spilt = panels.fronts >= tasks[1:][task]
         pairs = panels.fronts[spilt].astype(np.int64) * len(tasks) + task[spilt]
         pairs, spill_rows = np.unique(pairs, return_inverse=True)
-        self._homes = (pairs // len(tasks)).astype(np.int32)  # Of the spill rows, in rising order.
-        self._targets = panels.fronts.copy()
-        self._targets[spilt] = n + spill_rows
+        homes = (pairs // len(tasks)).astype(np.int32)  # Of the spill rows, in rising order.
+        targets = panels.fronts.copy()
+        targets[spilt] = n + spill_rows
+        self._spill_rows = len(homes)
 
         # A row for each block, with where it starts in x, in the fronts and in the panels. A row
         # for each task, with its first block, the first spill row it collects, and the cost so far.
         starts, cost = panels.panel_starts, panels.panel_starts[firsts]
-        self._blocks = np.stack([panels.blocks, panels.front_starts, starts], 1, dtype=np.int64)
-        self._tasks = np.stack([firsts, self._homes.searchsorted(tasks), cost], 1, dtype=np.int64)
+        by_block = np.stack([panels.blocks, panels.front_starts, starts], 1, dtype=np.int64)
+        by_task = np.stack([firsts, homes.searchsorted(tasks), cost], 1, dtype=np.int64)
+        arrays = by_block, by_task, panels.fronts, targets, homes, *self._panels.sides
+        self._tensors = [torch.from_numpy(array) for array in arrays]
         self._levels = [
             (a, b, min(b - a, 1 + int(cost[b] - cost[a]) // GRAIN))
             for a, b in pairwise(np.searchsorted(tasks, levels).tolist())
@@ -85,16 +88,13 @@ class PanelSolve(Primitive):
         return x
 
     def _solve_in_place(self, x: Tensor) -> Tensor:
-        threads, panels, loops = torch.get_num_threads(), self._panels, compiled()
-        if loops is None:
+        if (loops := compiled()) is None:
             raise RuntimeError("The compiled solve is not available here: factor the matrix anew.")
-        spill = x.new_zeros(len(self._homes), x.shape[1])
+        threads = torch.get_num_threads()
+        spill = x.new_zeros(self._spill_rows, x.shape[1])
         work = x.new_empty(threads * self._work_rows, x.shape[1])
-        indices = self._blocks, self._tasks, panels.fronts, self._targets, self._homes
-        loops.solve(
-            [(first, last, min(shares, threads)) for first, last, shares in self._levels],
-            (*indices, *panels.sides, *map(to_numpy, (x, spill, work))),
-        )
+        levels = [(first, last, min(shares, threads)) for first, last, shares in self._levels]
+        loops.solve(levels, [*self._tensors, x, spill, work])
         return x
 
     def _adjoint(self) -> Operator:
