@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import json
 import math
@@ -21,6 +22,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector would walk all the imported modules again and again.
 
 
 def need(package):

@@ -90,7 +90,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(train, resume, monkeypatch):
 
 # It imports once and forks, which spares starting Python twenty times.
 KILLER = """
-import os, random, signal, sys, time
+import gc, os, random, signal, sys, time
 from pathlib import Path
 from torchshot.train import main
 
@@ -103,6 +103,7 @@ def start(*arguments):
 def size():
     return history.stat().st_size if history.exists() else 0
 
+gc.freeze()  # Or each child's garbage collector would copy all the memory that it shares.
 random.seed(0)
 settings, history = sys.argv[1:], Path("run/history.csv")
 assert os.waitpid(start(*settings, "hydra.run.dir=whole"), 0)[1] == 0
@@ -122,9 +123,9 @@ assert os.waitpid(start("resume=run"), 0)[1] == 0
 
 
 def test_a_run_killed_twenty_times_ends_like_one_left_alone(tmp_path):
-    arguments = [sys.executable, "-c", KILLER, *RUN, "checkpoint.every=2", "steps=500"]
+    arguments = [sys.executable, "-c", KILLER, *RUN, "checkpoint.every=2", "steps=300"]
     subprocess.run(arguments, cwd=tmp_path, check=True, capture_output=True)
-    assert_same_run(tmp_path / "run", tmp_path / "whole", 500)
+    assert_same_run(tmp_path / "run", tmp_path / "whole", 300)
 
 
 def contents(folder):

@@ -125,7 +125,8 @@ def test_importing_is_light_and_changes_nothing_global():
         "import sys, torch; state = torch.get_rng_state(); import torchshot as ts;"
         "problem = ts.LinearProblem([[.5]], [[1]], [[1]], [1]);"
         "ts.solve(problem, ts.OneShot(2, .1), 0.); ts.analysis.check_gradient(problem, 0.);"
-        "assert not {'hydra', 'tensorboard', 'matplotlib', 'skfem'} & set(sys.modules);"
+        "heavy = {'hydra', 'tensorboard', 'matplotlib', 'skfem', 'numba', 'scipy.optimize'};"
+        "assert not heavy & set(sys.modules);"
         "assert torch.get_default_dtype() == torch.float32 and torch.is_grad_enabled();"
         "assert torch.equal(state, torch.get_rng_state())"
     )

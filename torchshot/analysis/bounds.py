@@ -12,7 +12,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from scipy.optimize import brentq, minimize_scalar
+import scipy  # It loads its slow optimize module on first use.
 
 from torchshot.analysis import arnoldi
 from torchshot.analysis.matrices import sum_operators
@@ -155,10 +155,10 @@ def _optimised(terms: Terms, alpha: float) -> float:
                 - alpha
             )
 
-        return minimize_scalar(at, bounds=(-20, 20), options={"xatol": 1e-7}).fun
+        return scipy.optimize.minimize_scalar(at, bounds=(-20, 20), options={"xatol": 1e-7}).fun
 
     # Case 2 falls with θ₀ and case 3 rises, so the best θ₀ is where they meet, or the largest.
     low, theta = 1e-9, math.pi / 4 * (1 - 1e-9)
     if case3(theta) > case2(theta) and case3(low) < case2(low):
-        theta = brentq(lambda x: case3(x) / case2(x) - 1, low, theta, rtol=1e-7)
+        theta = scipy.optimize.brentq(lambda x: case3(x) / case2(x) - 1, low, theta, rtol=1e-7)
     return float(max(real, case1, case2(theta), case3(theta)))

@@ -12,8 +12,8 @@ import itertools
 import math
 
 import numpy as np
+import scipy  # It loads its slow optimize module on first use.
 from scipy import fft
-from scipy.optimize import linear_sum_assignment
 
 from torchshot.errors import ConvergenceError
 from torchshot.linalg.operator import Array
@@ -56,7 +56,7 @@ def first_crossing(lags: Array, alpha: float, momentum: float = 0.0) -> float | 
         """Queue an arc if a branch may meet the real axis in it. Return what it settles."""
         a, b = left[1], right[1]
         moved = abs(a[:, None] * np.expm1(1j * left[0]) - b * np.expm1(1j * right[0]))
-        b = b[linear_sum_assignment(moved**2)[1]]
+        b = b[scipy.optimize.linear_sum_assignment(moved**2)[1]]
         length, crosses = abs(a - b), a.imag * b.imag < 0
         near = crosses | (np.minimum(abs(a.imag), abs(b.imag)) < length / 4)
         tight = length <= TIGHT * abs(a)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy  # It loads its slow optimize module on first use.
 
 from torchshot.analysis.model import Model, check_method, from_explicit, model_of, remembered
 from torchshot.analysis.spectrum import TINY, convergence_rate, limit, rate, realization
@@ -60,7 +60,7 @@ def _fastest(model: Model, k: int | None, alpha: float, top: float, accuracy: fl
     grid = top * np.concatenate([[0, 0.01, 0.03], np.linspace(0.1, 1, 10)])
     rates = [math.inf, *(rate(model, k, step, alpha) for step in grid[1:])]
     i = int(np.argmin(rates))
-    found = minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         lambda step: rate(model, k, step, alpha),
         bounds=(grid[i - 1], grid[min(i + 1, len(grid) - 1)]),
         options={"xatol": accuracy * grid[i]},

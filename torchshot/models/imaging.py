@@ -9,8 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # It loads its slow interpolate module on first use.
 from scipy import ndimage
-from scipy.interpolate import LinearNDInterpolator
 
 from torchshot.linalg.operator import Array
 
@@ -33,7 +33,7 @@ def pixel_centres() -> Array:
 
 def rasterize(nodes: Array, values: Array) -> Array:
     """An image of nodal values, which is NaN outside the disc."""
-    return LinearNDInterpolator(nodes, values)(pixel_centres())
+    return scipy.interpolate.LinearNDInterpolator(nodes, values)(pixel_centres())
 
 
 def segment(log_conductivity: Array) -> Array:
