@@ -17,7 +17,7 @@ import sys
 import tempfile
 import time
 import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -57,26 +57,41 @@ def work(name: str, pipe: Connection) -> None:
     side.close()
 
 
-def race(arrays: Arrays, names: list[str], rounds: int, steps: int) -> dict[str, Timing]:
-    context, pipes, timings = multiprocessing.get_context("spawn"), {}, {}
+def race(entrants: Sequence[tuple[str, Arrays]], rounds: int, steps: int) -> list[Timing]:
+    """Each entrant is a side and its problem. Those with the same problem must agree on σ."""
+    context, pipes, timings = multiprocessing.get_context("spawn"), [], []
     for number in range(rounds):
-        sigmas = []
-        for name in (name for name in names if not (number and name in BRIEF)):
+        first: dict[int, Array] = {}
+        for i, (name, arrays) in enumerate(entrants):
             if not number:
-                pipes[name], theirs = context.Pipe()
+                ours, theirs = context.Pipe()
                 context.Process(target=work, args=(name, theirs), daemon=True).start()
                 theirs.close()
-                pipes[name].send(arrays)
-                timings[name] = Timing(pipes[name].recv())
+                ours.send(arrays)
+                pipes.append(ours)
+                timings.append(Timing(ours.recv()))
+            elif name in BRIEF:
+                continue
             time.sleep(0.3)  # The last side's idle threads spin for a while.
-            pipes[name].send(steps)
-            times, sigma, timings[name].gigabytes = pipes[name].recv()
-            timings[name].steps += times
-            sigmas.append(sigma)
-            np.testing.assert_allclose(sigma, sigmas[0], rtol=1e-6, err_msg=f"{name} disagrees")
+            pipes[i].send(steps)
+            times, sigma, timings[i].gigabytes = pipes[i].recv()
+            timings[i].steps += times
+            expected: Array = first.setdefault(id(arrays), sigma)
+            np.testing.assert_allclose(sigma, expected, rtol=1e-6, err_msg=f"{name} disagrees")
             if name in BRIEF or number == rounds - 1:
-                pipes[name].send(0)
+                pipes[i].send(0)
     return timings
+
+
+def growth(smaller: Arrays, larger: Arrays) -> str:
+    """The two sizes take turns, because a shared host's speed drifts from minute to minute."""
+    timings = race([("torchshot", smaller), ("torchshot", larger)], rounds=10, steps=10)
+    before, after = (
+        np.array([median(timing.steps), timing.gigabytes]) / (n * math.log(n))
+        for timing, n in zip(timings, (smaller["A"].shape[0], larger["A"].shape[0]), strict=True)
+    )
+    step, memory = after / before
+    return f"Against n log n, the step grew {step:.2f} times and the memory {memory:.2f}."
 
 
 def compile_solves() -> None:
@@ -180,26 +195,21 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     names = ["torchshot", *(x for x in options.peers if importlib.util.find_spec(SIDES[x][1]))]
     compile_solves()
-    earlier = None
+    problems = {}
     for size in options.sizes:
         (h, rounds, steps), began = SIZES[size], time.perf_counter()
-        arrays = Cavity(h=h).assemble()
-        n, assembly = arrays["A"].shape[0], time.perf_counter() - began
-        before = ticks()
-        timings = race(arrays, names, options.rounds or rounds, steps)
+        arrays = problems[size] = Cavity(h=h).assemble()
+        n, assembly, before = arrays["A"].shape[0], time.perf_counter() - began, ticks()
+        timings = race([(name, arrays) for name in names], options.rounds or rounds, steps)
         worked, stolen = ticks() - before
         print(f"\n{n:,} unknowns. Assembly and data take {assembly:.1f} s. {floor(arrays)}\n")
-        print(report(timings))
+        print(report(dict(zip(names, timings, strict=True))))
         print(f"\nThe host withheld {stolen / (worked + stolen):.1%} of the processors' time.")
         if size != "1M":
             print(f"Default logging adds {logging_share(arrays, rounds * steps):.1%}.")
-        ours = timings["torchshot"]
-        now = np.array([median(ours.steps), ours.gigabytes]) / (n * math.log(n))
-        if earlier is not None:
-            step, memory = now / earlier
-            print(f"Against n log n, the step grew {step:.2f} times and the memory {memory:.2f}.")
         sys.stdout.flush()
-        earlier = now
+    if {"130k", "1M"} <= problems.keys():
+        print(growth(problems["130k"], problems["1M"]))
 
 
 if __name__ == "__main__":

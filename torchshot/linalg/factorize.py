@@ -103,7 +103,7 @@ def factorize(
 
     A sparse matrix is eliminated in an order that its pattern fixes, unless a probe finds that it
     needed pivoting. That can lose a few digits on an indefinite matrix; `refine` restores them, at
-    twice the cost. `single` holds the factors in float32. That is faster, and fit for a
+    twice the cost. `single` holds the factors in float32. That halves them, and suits a
     preconditioner: the iterates change in their fifth digit, but their limit does not.
 
     >>> inverse = factorize(sp.csr_array([[2.0, 1.0], [1.0, -2.0]]))

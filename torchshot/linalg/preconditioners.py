@@ -99,7 +99,7 @@ def schwarz(
 
     By default each part keeps only its own unknowns, which converges by itself (restricted additive
     Schwarz). `symmetric` adds up the overlaps too, which suits CG alone. The parts form one
-    block-diagonal matrix, so one level-scheduled solve does them all.
+    block-diagonal matrix, so one sparse solve does them all.
     """
     A, place = _entries(matrix, placement)
     n = A.shape[0]
