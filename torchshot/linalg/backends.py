@@ -1,4 +1,4 @@
-"""The sparse kernels. Every sparse product in the library goes through one of these."""
+"""The sparse kernels. Every CSR product in the library goes through one of these."""
 
 from __future__ import annotations
 
