@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import torch
+from torch._subclasses import FakeTensorMode
 
 import torchshot as ts
 from reference import draw, gap, grid_matrix
@@ -84,7 +85,10 @@ def test_a_copy_owns_its_factors(inverse):
     assert torch.equal(twin @ block(4), expected)
 
 
-@pytest.mark.parametrize("wrong", [lambda b: b[:-1], torch.Tensor.float, lambda b: b.to("meta")])
+@pytest.mark.parametrize(
+    "wrong",
+    [lambda b: b[:-1], torch.Tensor.float, lambda b: b.to("meta"), FakeTensorMode().from_tensor],
+)
 def test_a_block_that_does_not_fit_never_reaches_compiled_code(inverse, wrong):
     with pytest.raises(RuntimeError, match="cannot take"):
         inverse.ordered.multiply(wrong(block(4)), consume=True)

@@ -49,6 +49,17 @@ def test_iterates_equal_the_dense_reference(
         assert gap(state.p if P is None else adjoint(P) @ state.p.numpy(), p) < 1e-12
 
 
+@pytest.mark.parametrize("sources", [1, 6])
+@pytest.mark.parametrize("drift", [0.0, 0.3], ids=["symmetric", "unsymmetric"])
+def test_the_compiled_solve_gives_the_reference_iterates(drift, sources, small_panels):
+    dense, P = Dense.random(0, n=64, sources=sources), grid_matrix(8, drift=drift).toarray()
+    problem = build(dense, P)
+    assert problem.system.P_inverse.method == "panels"
+    result = ts.solve(problem, ts.OneShot(3, 0.01), SIGMA, 8, tol=0)
+    sigma, u, _ = list(dense.run(SIGMA, 8, 3, 0.01))[-1]
+    assert max(gap(result.sigma, sigma), gap(result.state.u.reshape(u.shape), u)) < 1e-12
+
+
 def test_a_hermitian_splitting_solves_state_and_adjoint_together():
     A, P = grid_matrix(4, shift=1.15), grid_matrix(4, shift=1.1).toarray()
     dense = Dense.random(0, n=16)

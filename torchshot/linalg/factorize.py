@@ -28,9 +28,7 @@ log = logging.getLogger(__name__)
 
 SINGULAR = 1e14  # The condition number, after row scaling, from which a matrix counts as singular.
 SMALL = 500
-COMPILED_FROM = (
-    20_000  # Entries off the diagonal. With fewer, loading Numba costs more than it saves.
-)
+COMPILED_FROM = 20_000  # Entries off the diagonal. Fewer do not repay the loading of Numba.
 LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
 
 

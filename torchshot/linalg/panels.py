@@ -75,9 +75,10 @@ class PanelSolve(Primitive):
     def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
         if not consume or is_traced(x) or x.is_conj() or x.is_neg() or not x.is_contiguous():
             return self._matmul(x)
-        if (len(x), x.dtype, x.device) != (self.shape[1], self.dtype, self.device):
-            # Compiled code would not notice, and would write past the end.
-            raise RuntimeError(f"{self} cannot take {tuple(x.shape)}, {x.dtype}, on {x.device}.")
+        device = x.untyped_storage().device  # A fake tensor claims a device, but has no memory.
+        if (len(x), x.dtype, device) != (self.shape[1], self.dtype, self.device):
+            # Compiled code would not notice, and would write where it must not.
+            raise RuntimeError(f"{self} cannot take {tuple(x.shape)}, {x.dtype}, on {device}.")
         if x.shape[1] in WIDTHS:
             return self._solve_in_place(x)
         for part in x.split(WIDTHS[-1], 1):
