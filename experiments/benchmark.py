@@ -194,6 +194,8 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--rounds", type=int, help="default: 10, and 4 at 1M")
     options = parser.parse_args(arguments)
     names = ["torchshot", *(x for x in options.peers if importlib.util.find_spec(SIDES[x][1]))]
+    if missing := [name for name in options.peers if name not in names]:
+        print(f"Not installed, and so left out: {', '.join(missing)}. See --help.")
     compile_solves()
     problems = {}
     for size in options.sizes:

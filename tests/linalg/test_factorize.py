@@ -103,6 +103,30 @@ def test_without_mkl_the_faster_solve_wins(slow, monkeypatch):
     assert factorize(GRID).method == {"LevelSolve": "pivoted", "MatrixFree": "levels"}[slow]
 
 
+@pytest.mark.parametrize("shift", [0.7, 1.3, 2.5])
+def test_the_probe_sees_errors_that_one_random_right_hand_side_hides(shift):
+    matrix = grid_matrix(80, shift).astype(np.float32)
+    x = np.random.default_rng(7).standard_normal((6400, 12))
+    assert gap(factorize(matrix) @ torch.tensor(matrix @ x), x) < 1e-2
+
+
+def test_a_matrix_that_only_rounding_keeps_regular_draws_a_warning(caplog):
+    factorize(GRID.astype(np.float32))
+    assert not caplog.text
+    factorize((0.1 * (GRID - sp.diags_array(GRID.sum(1)))).astype(np.float32), name="P")
+    assert "P is singular to float32's precision" in caplog.text
+
+
+def test_changing_an_order_does_not_reach_later_factorisations():
+    factorize(GRID).order[:] = 0
+    assert_inverts(factorize(GRID), GRID, 1e-10)
+
+
+def test_an_array_is_no_right_hand_side():
+    with pytest.raises(ts.InputError, match="ndarray: pass a tensor"):
+        factorize(GRID) @ np.ones(400)
+
+
 def test_refinement_reaches_rounding_level():
     matrix, b = grid_matrix(60, shift=0.33), torch.ones(3600, dtype=torch.float64)
     x = (factorize(matrix, refine=True) @ b).numpy()

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -135,3 +137,24 @@ def test_bad_settings_are_named(change):
     ((name, value),) = change.items()
     with pytest.raises(ts.InputError, match=f"{name}={value!r}.*: use"):
         ts.OneShot(**{"k": 1, "tau": 1.0} | change)
+
+
+@pytest.mark.parametrize("P", PRECONDITIONERS)
+@pytest.mark.parametrize("layer", [ts.OneShot(2, 0.1), ts.GradientDescent(0.1)])
+def test_inference_mode_leaves_nothing_that_autograd_trips_over(P, layer):
+    dense, gradients = Dense.random(0, n=16, sources=2), []
+    for used_before in (False, True):
+        problem, sigma = build(dense, P), torch.tensor(SIGMA, requires_grad=True)
+        if used_before:
+            with torch.inference_mode():
+                ts.solve(problem, layer, SIGMA, 2)
+        layer(problem, layer(problem, layer.init(problem, sigma))).sigma.sum().backward()
+        gradients.append(sigma.grad)
+    assert torch.equal(*gradients)
+
+
+@pytest.mark.parametrize("P", PRECONDITIONERS)
+def test_a_copy_of_a_used_problem_gives_the_same_run(P):
+    problem, layer = build(Dense.random(0, n=16, sources=2), P), ts.OneShot(2, 0.1)
+    first = ts.solve(problem, layer, SIGMA, 5)
+    assert torch.equal(ts.solve(copy.deepcopy(problem), layer, SIGMA, 5).sigma, first.sigma)

@@ -35,6 +35,7 @@ class NativeKernel(Kernel):
     """torch's own CSR tensors."""
 
     def __init__(self, pattern: Pattern, values: Tensor) -> None:
+        self._arguments = pattern, values
         # MKL takes 32-bit indices, and torch would convert wider ones in every product.
         width = torch.int32 if max(len(values), *pattern.shape) < 2**31 else torch.int64
         pointers, columns = (
@@ -49,6 +50,9 @@ class NativeKernel(Kernel):
 
     def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
         return out.addmm_(self.matrix, x, beta=beta, alpha=alpha)
+
+    def __reduce__(self) -> tuple[type[Kernel], tuple[Pattern, Tensor]]:
+        return type(self), self._arguments  # torch cannot deep-copy a CSR tensor.
 
 
 class TorchSparseKernel(Kernel):

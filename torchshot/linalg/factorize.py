@@ -126,6 +126,11 @@ def factorize(
     solve, order, method = _sparse_inverse(
         wide, name, replace(place, dtype=narrow) if single else place
     )
+    if place.dtype == narrow and place.device.type == "cpu":
+        # Its entries may be exact, and the factors are made in float64, so this is no refusal.
+        condition = _condition(wide[order][:, order], solve.to_scipy().matvec)
+        if not condition < 1 / torch.finfo(narrow).eps:
+            log.warning("%s is singular to float32's precision: check it, or use float64.", name)
     solve = solve if solve.dtype == place.dtype else Widened(solve, place.dtype)
     if refine or op.requires_grad:
         # Each step gains at least the two digits that the probe asks for, and usually six or more.
@@ -181,23 +186,26 @@ def _factors(matrix: sp.csr_array, subtrees: bool) -> Arrays:
         panels = factor(matrix[order][:, order], blocks)
     if panels is None:
         return {}
+    order = order.copy()  # Users see it, and the schedule is cached.
     return {"order": order, "tasks": tasks, "levels": levels, "panels": panels._asdict()}
 
 
 def _is_accurate(matrix: sp.csr_array, solve: Operator) -> bool:
     """Probe: is the backward error at rounding level, or would one refinement bring it there?"""
     n, eps = matrix.shape[0], torch.finfo(solve.dtype).eps
-    apply = solve.to_scipy().matvec
-    rows = abs(matrix).sum(axis=1)
-    b = rows * np.random.default_rng(0).standard_normal(n)
+    inverse, rows = solve.to_scipy(), abs(matrix).sum(axis=1)[:, None]
+    # A random right-hand side has a solution near the null space, which hides errors elsewhere. So
+    # three more come from random solutions.
+    noise = np.random.default_rng(0).standard_normal((n, 4))
+    b = np.hstack([rows * noise[:, :1], matrix @ noise[:, 1:]])
     with np.errstate(all="ignore"):
-        x = apply(b)
-        residual = b - matrix @ x
-        backward = abs(residual / rows).max() / abs(x).max()
-        forward = abs(apply(residual)).max() / abs(x).max()
+        x = inverse @ b
+        residual, size = b - matrix @ x, abs(x).max(0)
+        backward = (abs(residual / rows).max(0) / size).max()
+        forward = (abs(inverse @ residual).max(0) / size).max()
     # A small pivot costs digits at random. Falling back costs speed, but only on a large matrix.
-    stable = backward <= 10 * n * eps or (n > SMALL and forward <= eps ** (1 / 3))
-    return bool(stable and forward < 1e-2 and _condition(matrix, apply) < SINGULAR)
+    stable = backward <= 10 * min(n, SMALL) * eps or (n > SMALL and forward <= eps ** (1 / 3))
+    return bool(stable and forward < 1e-2 and _condition(matrix, inverse.matvec) < SINGULAR)
 
 
 def _condition(matrix: sp.csr_array, solve: Callable[[Array], Array]) -> float:
@@ -232,7 +240,7 @@ def _seconds(solve: Operator) -> float:
 def _singular(name: str) -> InputError:
     return InputError(
         f"{name} is singular to working precision: check it for empty rows, missing boundary "
-        "conditions or a resonant frequency."
+        "conditions, a resonant frequency, or unknowns in very different units."
     )
 
 

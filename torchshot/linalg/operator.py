@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,13 @@ def numpy_dtype(dtype: torch.dtype) -> np.dtype[Any]:
     return to_numpy(torch.empty(0, dtype=dtype, device="cpu")).dtype
 
 
+@contextlib.contextmanager
+def lasting() -> Iterator[None]:
+    """For making what is cached, and so may outlive a `no_grad` or `inference_mode` block."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
 class Operator(ABC):
     """A linear map on tensors: a product `op @ x`, an adjoint `op.H` and a bridge to SciPy.
 
@@ -47,6 +55,11 @@ class Operator(ABC):
     def _adjoint(self) -> Operator: ...
 
     def __matmul__(self, x: Tensor) -> Tensor:
+        if not isinstance(x, Tensor):
+            raise InputError(
+                f"Cannot multiply an operator with a {type(x).__name__}: pass a tensor, or use "
+                "`op.to_scipy()`."
+            )
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise InputError(
                 f"Cannot multiply an operator of shape {self.shape} with shape {tuple(x.shape)}: "
@@ -69,7 +82,8 @@ class Operator(ABC):
     @cached_property
     def H(self) -> Operator:
         """The conjugate transpose."""
-        adjoint = self._adjoint()
+        with lasting():
+            adjoint = self._adjoint()
         adjoint.__dict__["H"] = self
         return adjoint
 
@@ -130,8 +144,7 @@ class Dense(Operator):
         return self.matrix @ x
 
     def _adjoint(self) -> Operator:
-        with torch.enable_grad():  # The adjoint is cached, so it may outlive a no_grad block.
-            return Dense(self.matrix.mH)
+        return Dense(self.matrix.mH)
 
     @property
     def requires_grad(self) -> bool:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchshot.linalg.backends import Kernel, NativeKernel, Pattern, kernel_class
-from torchshot.linalg.operator import Array, Operator, Stack, to_numpy
+from torchshot.linalg.operator import Array, Operator, Stack, lasting, to_numpy
 from torchshot.linalg.primitive import Primitive, is_traced
 
 
@@ -32,8 +32,8 @@ class Sparse(Primitive):
 
     @cached_property
     def kernel(self) -> Kernel:
-        values = self.values.detach().to(self.device)
-        return kernel_class(self.backend)(self._pattern, values)
+        with lasting():
+            return kernel_class(self.backend)(self._pattern, self.values.detach().to(self.device))
 
     def _kernel(self, x: Tensor) -> Tensor:
         return self.kernel.addmm_(x.new_empty(self.shape[0], x.shape[1]), x, beta=0)
@@ -62,8 +62,7 @@ class Sparse(Primitive):
         return [torch.as_tensor(x, dtype=torch.int64, device=self.device) for x in coordinates]
 
     def _adjoint(self) -> Operator:
-        with torch.enable_grad():  # The adjoint is cached, so it may outlive a no_grad block.
-            adjoint = self._rearranged(self._positions().T, self.values.conj())
+        adjoint = self._rearranged(self._positions().T, self.values.conj())
         hermitian = (
             self.shape == adjoint.shape
             and not is_traced(adjoint.values)

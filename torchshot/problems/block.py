@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshot.linalg.operator import Array, Operator
+from torchshot.linalg.operator import Array, Operator, lasting
 from torchshot.linalg.primitive import is_traced
 from torchshot.linalg.sparse import stack
 from torchshot.problems.base import Inner
@@ -31,14 +31,14 @@ class Block:
         self._idle: list[tuple[Tensor, Tensor]] = []
         # C and H touch few rows, so they are cut down to those, and reach them through indices
         # into the flattened block.
-        with torch.enable_grad():  # The block is cached, so it may outlive a no_grad block.
+        with lasting():
             rows, self.C = _without_empty_rows(stack(system.C))
             nodes, self.H_adjoint = _without_empty_rows(system.H.H)
-        source, node = np.divmod(rows[:, None], n)
-        self._loaded = torch.as_tensor(
-            node * 2 * half + source + s * np.arange(runs), device=device
-        )
-        self._observed = torch.as_tensor(nodes[:, None] * 2 * half + np.arange(half), device=device)
+            source, node = np.divmod(rows[:, None], n)
+            loaded = node * 2 * half + source + s * np.arange(runs)
+            observed = nodes[:, None] * 2 * half + np.arange(half)
+            self._loaded = torch.as_tensor(loaded, device=device)
+            self._observed = torch.as_tensor(observed, device=device)
 
     def iterate(self, fields: Tensor, sigma: Tensor, g: Tensor, k: int) -> Inner:
         load, P_inverse = self.C @ sigma, self._system.P_inverse
@@ -89,7 +89,7 @@ class Block:
 
     @cached_property
     def _f(self) -> Tensor | None:
-        with torch.enable_grad():
+        with lasting():
             return None if self._system.f is None else self._system.f.repeat(1, self._runs)
 
     @contextlib.contextmanager

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.factorize import Inverse, factorize, iterative_inverse
-from torchshot.linalg.operator import IdentityMinus, Operator, Selection, to_numpy
+from torchshot.linalg.operator import IdentityMinus, Operator, Selection, lasting, to_numpy
 from torchshot.linalg.store import digest
 from torchshot.problems.base import Inner, Problem
 from torchshot.problems.block import Block
@@ -199,7 +199,7 @@ class LinearProblem(Problem):
         if "A" not in self._inverses:
             A, backend = self.ordered.A, self._place.backend
             name = "I - B" if isinstance(A, IdentityMinus) else "A"
-            with torch.enable_grad():  # It is cached, so it may outlive a no_grad block.
+            with lasting():
                 self._inverses["A"] = (
                     iterative_inverse(A, self.ordered.P_inverse, name)
                     if A.entries() is None
