@@ -98,8 +98,9 @@ def compile_solves() -> None:
     """Fill Numba's cache. That happens once for an installation, so it is no part of a set-up."""
     from torchshot.models import Cavity
 
+    arrays = Cavity().assemble()
     for single in (False, True):
-        side = with_torchshot(Cavity().assemble(), single=single)
+        side = with_torchshot(arrays, single=single)
         next(side)
         side.send(1)
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +15,6 @@ from torchshot.linalg.operator import Array
 from torchshot.linalg.store import digest
 from torchshot.models.eit import EIT, Measurements
 from torchshot.models.imaging import PIXELS
-from torchshot.problems import Case
 
 
 @dataclass
@@ -32,9 +30,8 @@ class Tank(EIT):
             if (path := getattr(self, name)) is not None:
                 setattr(self, name, str(Path(path).expanduser().absolute()))
 
-    def build(self, **options: Any) -> Case:
-        case = super().build(**options)
-        return case if self.data is None else replace(case, digest=digest(*self.measurements()[:4]))
+    def _digest(self, data: Measurements) -> str | None:
+        return None if self.data is None else digest(*data[:4])
 
     def measurements(self) -> Measurements:
         if self.data is None and self.reference is None and self.truth is None:

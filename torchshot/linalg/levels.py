@@ -20,7 +20,7 @@ from torchshot.linalg.backends import Kernel, Pattern, kernel_class
 from torchshot.linalg.convert import Placement
 from torchshot.linalg.multifrontal import Panels
 from torchshot.linalg.operator import Array, Operator
-from torchshot.linalg.primitive import Primitive, is_traced
+from torchshot.linalg.primitive import Overwriting
 
 
 class Factors(NamedTuple):
@@ -52,7 +52,7 @@ def _adjoint(matrix: sp.csr_array) -> sp.csr_array:
     return matrix.T.conj(copy=False).tocsr()
 
 
-class LevelSolve(Primitive):
+class LevelSolve(Overwriting):
     """The inverse of (I + W) D (I + V), for vectors in schedule order."""
 
     def __init__(self, factors: Factors, levels: Array, place: Placement) -> None:
@@ -79,12 +79,7 @@ class LevelSolve(Primitive):
         tensor = torch.as_tensor(values, dtype=self.dtype, device=self.device)
         return kernel_class(self._place.backend)(pattern, tensor)
 
-    def _kernel(self, x: Tensor) -> Tensor:
-        return self.multiply(x.clone(), consume=True)
-
-    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
-        if not consume or is_traced(x) or x.is_conj() or not x.is_contiguous():
-            return self._matmul(x)
+    def _overwrite(self, x: Tensor, out: Tensor | None) -> Tensor:
         y, plan = torch.empty_like(x) if out is None else out, self._plan
         if plan is None or plan[0] is not x or plan[1] is not y:
             plan = x, y, self._products(x, y)

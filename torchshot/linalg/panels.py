@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchshot.linalg.multifrontal import STRIP, Panels
 from torchshot.linalg.operator import Array, Operator, numpy_dtype
-from torchshot.linalg.primitive import Primitive, is_traced
+from torchshot.linalg.primitive import Overwriting
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def compiled() -> ModuleType | None:
         return None
 
 
-class PanelSolve(Primitive):
+class PanelSolve(Overwriting):
     """The inverse of (I + W) D (I + V), for vectors in schedule order.
 
     Threads take the tasks of a level side by side. On the way down, two tasks may add to the same
@@ -59,7 +59,8 @@ class PanelSolve(Primitive):
 
         # A row for each block, with where it starts in x, in the fronts and in the panels. A row
         # for each task, with its first block, the first spill row it collects, and the cost so far.
-        starts, cost = panels.panel_starts, panels.panel_starts[firsts]
+        starts = panels.panel_starts
+        cost = starts[firsts]
         by_block = np.stack([panels.blocks, panels.front_starts, starts], 1, dtype=np.int64)
         by_task = np.stack([firsts, homes.searchsorted(tasks), cost], 1, dtype=np.int64)
         arrays = by_block, by_task, panels.fronts, targets, homes, *self._panels.sides
@@ -69,12 +70,7 @@ class PanelSolve(Primitive):
             for a, b in pairwise(np.searchsorted(tasks, levels).tolist())
         ]
 
-    def _kernel(self, x: Tensor) -> Tensor:
-        return self.multiply(x.clone(), consume=True)
-
-    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
-        if not consume or is_traced(x) or x.is_conj() or x.is_neg() or not x.is_contiguous():
-            return self._matmul(x)
+    def _overwrite(self, x: Tensor, out: Tensor | None) -> Tensor:
         device = x.untyped_storage().device  # A fake tensor claims a device, but has no memory.
         if (len(x), x.dtype, device) != (self.shape[1], self.dtype, self.device):
             # Compiled code would not notice, and would write where it must not.

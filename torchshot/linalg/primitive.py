@@ -26,6 +26,22 @@ class Primitive(Operator):
         return self._kernel(x.resolve_conj().resolve_neg().contiguous())
 
 
+class Overwriting(Primitive):
+    """An operator that uses its argument as work space. Subclasses supply `_overwrite`."""
+
+    @abstractmethod
+    def _overwrite(self, x: Tensor, out: Tensor | None) -> Tensor:
+        """The product with a contiguous block that is no longer needed, outside autograd."""
+
+    def _kernel(self, x: Tensor) -> Tensor:
+        return self._overwrite(x.clone(), None)
+
+    def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
+        if not consume or is_traced(x) or x.is_conj() or x.is_neg() or not x.is_contiguous():
+            return self._matmul(x)
+        return self._overwrite(x, out)
+
+
 def is_traced(x: Tensor) -> bool:
     """Whether reverse-mode or forward-mode autograd follows `x`."""
     if x.requires_grad and torch.is_grad_enabled():

@@ -25,7 +25,6 @@ class Sparse(Primitive):
         self, pattern: sp.csr_array, values: Tensor, backend: str, device: torch.device
     ) -> None:
         super().__init__(pattern.shape, values.dtype, device)
-        self._indices, self._indptr = pattern.indices, pattern.indptr
         self._pattern = Pattern(pattern.indptr, pattern.indices, self.shape)
         self.values = values.resolve_conj().contiguous()
         self.backend = backend
@@ -67,8 +66,8 @@ class Sparse(Primitive):
             self.shape == adjoint.shape
             and not is_traced(adjoint.values)
             and not self.requires_grad
-            and np.array_equal(self._indptr, adjoint._indptr)
-            and np.array_equal(self._indices, adjoint._indices)
+            and np.array_equal(self._pattern.indptr, adjoint._pattern.indptr)
+            and np.array_equal(self._pattern.indices, adjoint._pattern.indices)
             and torch.equal(self.values, adjoint.values)
         )
         return self if hermitian else adjoint
@@ -78,10 +77,12 @@ class Sparse(Primitive):
         return self.values.requires_grad
 
     def entries(self) -> sp.csr_array:
-        return sp.csr_array((to_numpy(self.values), self._indices, self._indptr), self.shape)
+        return sp.csr_array(
+            (to_numpy(self.values), self._pattern.indices, self._pattern.indptr), self.shape
+        )
 
     def support(self) -> Array:
-        return np.flatnonzero(np.diff(self._indptr))
+        return np.flatnonzero(np.diff(self._pattern.indptr))
 
     def take_rows(self, rows: Array) -> Operator:
         return self._rearranged(self._positions()[rows], self.values)
@@ -91,8 +92,8 @@ class Sparse(Primitive):
 
     def _positions(self, first: int = 1) -> sp.csr_array:
         """The pattern, with each entry's number in place of its value; none of them is zero."""
-        numbers = np.arange(first, first + len(self._indices))
-        return sp.csr_array((numbers, self._indices, self._indptr), self.shape)
+        numbers = np.arange(first, first + len(self._pattern.indices))
+        return sp.csr_array((numbers, self._pattern.indices, self._pattern.indptr), self.shape)
 
     def _rearranged(self, positions: sp.sparray, values: Tensor) -> Sparse:
         pattern = positions.tocsr().sorted_indices()

@@ -111,10 +111,15 @@ class EIT:
         return Case(
             problem,
             problem.as_sigma(0.0),
+            digest=self._digest(data),
             edges=edges,
             edge_weights=lengths,
             render=lambda sigma: self._render(model, conductivity, sigma, data.truth),
         )
+
+    def _digest(self, data: Measurements) -> str | None:
+        """A hash of what was read from files. Simulated data have none."""
+        return None
 
     def model(self, h: float) -> ElectrodeModel:
         electrodes = self.electrodes

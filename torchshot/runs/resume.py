@@ -16,25 +16,21 @@ from torchshot.runs.folder import FORMAT, check_format
 NAME = "config.yaml"
 #: What may differ when a run goes on. The rest would make it another run.
 FREE = (
-    *(
-        "steps",
-        "tol",
-        "discrepancy",
-        "checkpoint.every",
-        "exact_every",
-        "diagnostics",
-        "check_gradient",
-    ),
-    *(
-        "device",
-        "backend",
-        "rank_timeout",
-        "problem.path",
-        "problem.data",
-        "problem.reference",
-        "problem.truth",
-        "problem.max_entries",
-    ),
+    "steps",
+    "tol",
+    "discrepancy",
+    "checkpoint.every",
+    "exact_every",
+    "diagnostics",
+    "check_gradient",
+    "device",
+    "backend",
+    "rank_timeout",
+    "problem.path",
+    "problem.data",
+    "problem.reference",
+    "problem.truth",
+    "problem.max_entries",
 )
 
 
