@@ -1,5 +1,7 @@
 """`invert`, the choice of α and `laplace`, against dense algebra and SciPy."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -172,7 +174,7 @@ def test_undetermined_directions_have_no_error_bars(source):
 def test_the_report_and_the_bar(source, capsys):
     result = ts.invert(source.problem, prior=source.prior, progress=True)
     ratio = np.sqrt(np.mean((source.K @ source.minimiser() - source.d) ** 2))
-    assert f"100%|██████████| {result.steps}/{result.steps}" in capsys.readouterr().err
+    assert re.search(rf"100%\|█+\| {result.steps}/{result.steps}", capsys.readouterr().err)
     for words in ("converged", f"{ratio:.3g} times the noise level", "solves", "factorisations"):
         assert words in str(result)
 
