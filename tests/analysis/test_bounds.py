@@ -86,6 +86,7 @@ def test_a_norm_above_one_leaves_the_general_forms():
     assert names == {"k = 1, ρ(B) < 1", "k ≥ 1, ρ(B) < 1"}
 
 
+@pytest.mark.slow
 def test_estimated_norms_are_declared(cavity, caplog):
     assert 1e-3 < analysis.step_bound(cavity.problem, 1) < 1.5e-3
     assert "estimated" in caplog.text

@@ -49,6 +49,7 @@ def test_critical_step_matches_a_dense_search(shape, alpha, seed, k, scheme):
     assert found == pytest.approx(searched_limit(dense, k, alpha, scheme), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1, 2, 3, None])
 @pytest.mark.parametrize("alpha", [0, 0.2])
 def test_runs_converge_just_below_the_limit_and_diverge_just_above(k, alpha):

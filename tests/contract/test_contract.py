@@ -176,6 +176,7 @@ def test_krylov_steps(kind, method, is_complex):
         assert not problem.stationary.has_krylov_steps
 
 
+@pytest.mark.slow
 def test_with_data_and_batches(kind):
     model = kind()
     problem, other = model.problem(weights=WEIGHTS), model.g + model.noise[::-1]
@@ -276,6 +277,7 @@ def test_a_result_goes_on_with_another_cost(kind):
 UNITS = st.sampled_from([1e-12, 1e-5, 1.0, 1e7, 1e12])
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(units=st.tuples(UNITS, UNITS, UNITS), name=st.sampled_from(["plain", "lbfgs", "auto"]))
 def test_nothing_depends_on_units(kind, units, name):

@@ -58,6 +58,7 @@ def source():
     return Source()
 
 
+@pytest.mark.slow
 def test_a_linear_problem_with_5000_unknowns_takes_few_steps():
     large = Source(71, 100)
     result = ts.invert(large.problem, prior=large.prior)

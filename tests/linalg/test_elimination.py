@@ -21,6 +21,7 @@ def random_matrix(seed, n, per_row, is_complex=False, mirror="neither"):
     return A + np.diag(1 + abs(A).sum(1))
 
 
+@pytest.mark.slow
 @settings(max_examples=25, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     seed=st.integers(0, 10**6),

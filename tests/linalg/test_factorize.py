@@ -103,6 +103,7 @@ def test_without_mkl_the_faster_solve_wins(slow, monkeypatch):
     assert factorize(GRID).method == {"LevelSolve": "pivoted", "MatrixFree": "levels"}[slow]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0.7, 1.3, 2.5])
 def test_the_probe_sees_errors_that_one_random_right_hand_side_hides(shift):
     matrix = grid_matrix(80, shift).astype(np.float32)
@@ -133,6 +134,7 @@ def test_refinement_reaches_rounding_level():
     assert abs(matrix @ x - 1).max() < 5e-15 * abs(x).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["definite", "hermitian"])
 def test_single_precision(name, method):
     matrix = MATRICES[name]

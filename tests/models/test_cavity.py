@@ -59,6 +59,7 @@ def test_state_and_flux_converge_on_a_manufactured_solution():
     assert flux_errors[2] < flux_errors[1] < flux_errors[0] < 0.02
 
 
+@pytest.mark.slow
 def test_step_limit_of_gradient_descent_on_a_fine_mesh():
     arrays = Cavity(h=1 / 80).assemble()
     lu = splu(arrays["A"].tocsc())

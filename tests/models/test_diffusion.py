@@ -66,6 +66,7 @@ def test_inner_iterations_recover_the_coefficient(inner, preconditioner, k):
     assert 1 < case.problem.preconditioners_made < result.steps / 2
 
 
+@pytest.mark.slow
 def test_the_default_run_writes_vtk_and_says_that_the_theory_does_not_apply(train):
     run = train("problem=diffusion")
     assert (run.summary["status"], run.summary["error"] < 0.2) == ("converged", True)

@@ -85,6 +85,7 @@ def test_the_score_is_the_challenges():
     assert np.mean(values) < 0.95
 
 
+@pytest.mark.slow
 def test_the_simulated_example(train):
     run = train(*COARSE, "problem.simulation.seed=14")
     labels, conductivity = (
@@ -118,6 +119,7 @@ def files(tmp_path):
     scipy.io.savemat(tmp_path / "truth.mat", {"truth": data.truth[::-1]})
 
 
+@pytest.mark.slow
 def test_nan_readings_are_missing_and_the_truth_is_not_seen(files, train):
     common = *COARSE, "steps=8", "diagnostics=off", "problem.reference=ref.mat"
     gaps = train(*common, "problem.data=gaps.mat", folder="gaps")
@@ -146,6 +148,7 @@ def test_refusals(arguments, message, files, train):
     assert (run.status, message in run.err) == (2, True), run.err
 
 
+@pytest.mark.slow
 def test_one_shot_reaches_the_image_of_exact_solves():
     settings = {
         "problem.h": 0.016,

@@ -124,6 +124,7 @@ def used_problems(backend):
     yield Diffusion(n=4, cells=2, sensors=3).build(inner="cg", backend=backend).problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 def test_used_factors_and_metrics_survive_copying(compiled, backend, request):
     if compiled:

@@ -86,6 +86,7 @@ def test_a_bare_problem_from_a_module(train):
     assert run.summary["theory"] == "exact"
 
 
+@pytest.mark.slow
 def test_a_sweep_over_arguments_and_its_report(command):
     arguments = "-m", *QUICK, "+problem.args.cells=2,3", "steps=2", "hydra.sweep.dir=sweep"
     assert command(train_command.main, *arguments).status == 0
@@ -96,6 +97,7 @@ def test_a_sweep_over_arguments_and_its_report(command):
     assert not Path("imported").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("parts", [1, 2])
 def test_a_stopped_run_goes_on_bit_for_bit_once_its_code_is_named(
     parts, train, command, monkeypatch

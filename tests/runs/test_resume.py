@@ -41,6 +41,7 @@ def resume(command):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["solver.k=2", "solver=gradient_descent", "dtype=float32"])
 def test_a_finished_run_goes_on_with_more_steps(settings, train, resume, tmp_path):
     whole = train(*RUN, settings, "steps=40", folder="whole")

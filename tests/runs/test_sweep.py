@@ -83,6 +83,7 @@ def test_processes_that_share_a_folder_share_the_set_up(h, tmp_path, monkeypatch
     assert not any(calls.values())
 
 
+@pytest.mark.slow
 def test_failed_jobs_do_not_stop_the_rest(command, tmp_path, monkeypatch):
     def assemble(cavity, original=Cavity.assemble):
         return original(cavity) if cavity.seed == 0 else 1 / 0
@@ -117,6 +118,7 @@ def test_launchers_give_the_same_numbers(launcher, command, tmp_path, need):
     assert len(summaries(tmp_path / "parallel")) == 2
 
 
+@pytest.mark.slow
 def test_the_report_copes_with_an_unfinished_sweep(command, tmp_path):
     command(train.main, *GRID, "hydra.sweep.dir=s")
     folder = tmp_path / "s"

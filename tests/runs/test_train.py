@@ -41,6 +41,7 @@ def test_the_default_run(train):
     assert board.PluginTagToContent("hparams")
 
 
+@pytest.mark.slow
 def test_one_inner_step_diverges_where_two_converge(train):
     one = train("solver.k=1", "solver.tau=4.5", folder="one")
     assert (one.status, one.summary["status"]) == (3, "diverged")
@@ -87,6 +88,7 @@ def test_bad_input_is_refused_and_leaves_nothing(train, argument, message):
     assert not run.folder.exists()
 
 
+@pytest.mark.slow
 def test_the_real_command_refuses_without_a_traceback(tmp_path):
     arguments = [sys.executable, "-m", "torchshot.train", "solver.k=0"]
     run = subprocess.run(arguments, cwd=tmp_path, capture_output=True, text=True)

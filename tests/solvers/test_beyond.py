@@ -103,6 +103,7 @@ def test_momentum_has_the_limit_that_the_locus_gives():
         assert ts.solve(PROBLEM, layer, 0.0, 5000, 1e-5).status == status
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.2, 0.6, 0.9]))
 def test_lbfgs_tolerates_inexact_gradients(seed, k, rho):
