@@ -22,7 +22,10 @@ def test_large_results_keep_their_values_and_derivatives(is_complex, monkeypatch
     assert torch.autograd.gradcheck(inverse.__matmul__, b.requires_grad_(), fast_mode=True)
 
 
-def test_a_gram_matrix_in_parts():
+@pytest.mark.parametrize("is_one_tensor", [False, True])
+def test_a_gram_matrix_in_parts(is_one_tensor, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     columns = np.random.default_rng(0).normal(size=(2 * blocks.CACHED_ROWS + 5, 150))
-    found = blocks.lower_gram(torch.tensor(columns), torch.tensor(columns))
-    assert gap(found.tril(), np.tril(columns.T @ columns)) < 1e-12
+    left = torch.tensor(columns)
+    found = blocks.lower_gram(left, left if is_one_tensor else left.clone())
+    assert gap(found.tril(), np.tril(np.einsum("ki,kj->ij", columns, columns))) < 1e-12

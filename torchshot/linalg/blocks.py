@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
 from torch import Tensor
 
-from torchshot.linalg.operator import Operator
+from torchshot.linalg.operator import Operator, to_numpy
+from torchshot.linalg.threads import one_blas_thread
 
 KERNEL_WIDTH, BLOCK_ENTRIES = 12, 200_000  # The solve is fastest on 12 columns.
 BANDS, THINNEST_BAND, WIDEST_BAND = 4, 64, 192  # A Gram matrix is formed in bands of rows.
 CACHED_ROWS = 4096  # So many rows of its two factors stay in the cache while all bands read them.
+THREADED_FROM = 10**8  # Multiplications in a Gram matrix, from which threads repay their start.
 
 
 def block_width(rows: int) -> int:
@@ -26,6 +31,8 @@ def by_blocks(operator: Operator, columns: Tensor, out: Tensor) -> Tensor:
 
 def lower_gram(left: Tensor, right: Tensor) -> Tensor:
     """The lower triangle of a symmetric leftᵀ right. What lies above it may be zero."""
+    if left is right and left.is_cpu and len(left) * left.shape[1] ** 2 >= THREADED_FROM:
+        return _own_gram(left)
     product = left.new_zeros(left.shape[1], right.shape[1])
     band = min(max(len(product) // BANDS, THINNEST_BAND), WIDEST_BAND)
     for left_part, right_part in zip(
@@ -35,3 +42,10 @@ def lower_gram(left: Tensor, right: Tensor) -> Tensor:
             end = first + band
             product[first:end, :end].addmm_(left_part[:, first:end].T, right_part[:, :end])
     return product
+
+
+def _own_gram(columns: Tensor) -> Tensor:
+    """NumPy has a symmetric product, which torch lacks. Each thread takes a share of the rows."""
+    shares = map(to_numpy, columns.chunk(torch.get_num_threads()))
+    with one_blas_thread(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        return torch.as_tensor(sum(pool.map(lambda share: share.T @ share, shares)))
