@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import subprocess
 import sys
 from pathlib import Path
@@ -18,6 +19,14 @@ from formats import writers
 
 DATA = Path(__file__).parent / "data"
 MARKET = b"%%MatrixMarket matrix coordinate real general\n"
+
+
+def version_4(name, table, is_sparse=False, order="<"):
+    """One array of a MATLAB version 4 file. A sparse one ends with a row that holds its shape."""
+    table = np.array(table, f"{order}f8")
+    code = 1000 * (order == ">") + 2 * is_sparse
+    header = struct.pack(f"{order}5i", code, *table.shape, 0, len(name) + 1)
+    return header + name + b"\0" + table.tobytes("F")
 
 
 @pytest.fixture
@@ -134,11 +143,25 @@ def test_a_bad_cell_is_quoted_as_it_stands(cell, form, read):
         MARKET + b"3 3 1\n1 2.5 7\n",
         b"# Sparse Matrix (Morse)\n3 3 0 1\n1 2.5 7\n",
         b"# name: x\n# type: sparse matrix\n# nnz: 1\n# rows: 3\n# columns: 3\n1 2.5 7\n",
+        version_4(b"x", [[1, 2.5, 7], [3, 3, 0]], is_sparse=True),
     ],
 )
 def test_a_fractional_index_is_refused(data, read):
     with pytest.raises(ts.InputError, match=r"2\.5.*whole number"):
         read(data)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_a_sparse_matrix_among_others_in_version_4(order, read):
+    before = version_4(b"a", [[1, 2, 3]], order=order)
+    matrix = version_4(b"x", [[1, 2, 7, -1], [2, 3, 0, 0]], is_sparse=True, order=order)
+    assert read(before + matrix)["x"].toarray().tolist() == [[0, 7 - 1j, 0], [0, 0, 0]]
+
+
+def test_a_negative_size_in_version_4_is_refused(read):
+    # This size leads a trusting reader back to the start of the file.
+    with pytest.raises(ts.InputError, match="the size -22"):
+        read(struct.pack("<5i", 50, -22, 1, 0, 2) + b"x\0")
 
 
 @pytest.mark.parametrize("symmetry", ["symmetric", "skew-symmetric", "hermitian"])

@@ -13,7 +13,8 @@ import scipy.io
 import scipy.sparse as sp
 
 from torchshot.errors import MissingDependencyError
-from torchshot.formats.base import Contents, FormatError, Options, Value, damaged
+from torchshot.formats.base import Contents, FormatError, Options, Value, damaged, from_triplets
+from torchshot.linalg.operator import Array
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 # Codes from the MAT-file format: of data elements, and of array classes.
@@ -23,29 +24,59 @@ LOGICAL = 0x200  # A bit in an array's flags.
 COMPLEX = 0x800  # Another bit in them.
 HEADER_BYTES = 128  # A version 5 file's header. Its last two bytes tell the byte order.
 NAME_WITHIN = 1000  # This many bytes of a compressed array are unpacked to read its name.
+# In version 4, five numbers come before an array's name. The first is a code: its tens give the
+# type of the values, and its units the kind of the array.
+V4_HEADER_BYTES, V4_TYPES, V4_SPARSE, V4_CODES = 20, ("f8", "f4", "i4", "i2", "u2", "u1"), 2, 2000
 
 _NOT_NUMERIC = "it is not a numeric matrix, or a cell array of them. Save a struct with -struct"
 
 
 def is_version_4(head: bytes) -> bool:
     """These files have no signature, but their first five numbers are strongly constrained."""
-    if len(head) <= 20:  # The five numbers take 20 bytes, and a name follows them.
+    if len(head) <= V4_HEADER_BYTES:
         return False
     for order in "<>":
         kind, _, _, imaginary, name_length = struct.unpack_from(f"{order}5i", head)
-        if 0 <= kind < 2000 and kind % 1000 <= 52 and imaginary in (0, 1) and 1 < name_length < 256:
+        is_code = 0 <= kind < V4_CODES and kind % 1000 <= 52
+        if is_code and imaginary in (0, 1) and 1 < name_length < 256:
             return True
     return False
 
 
 def read_version_4(data: bytes, options: Options) -> Contents:
+    tables = _version_4_tables(data)
+
     def load(name: str, shape: tuple[int, ...], kind: str) -> Value:
         options.allow(shape, 0 if kind == "sparse" else None)
         value = _loaded(data, name)  # It is not compressed, so the file's size bounds it.
         options.allow(shape, value.size)
+        if kind == "sparse":  # SciPy silently cuts the fraction off an index.
+            triplets = tables[name][:-1]  # The last row holds the shape.
+            return from_triplets(triplets.astype(float), value.shape, first=1)
         return value
 
     return {entry[0]: partial(load, *entry) for entry in scipy.io.whosmat(io.BytesIO(data))}
+
+
+def _version_4_tables(data: bytes) -> dict[str, Array]:
+    """Each array's first table of numbers, by name. SciPy never returns from a negative size."""
+    tables, start = {}, 0
+    order = "<" if 0 <= struct.unpack_from("<i", data)[0] < V4_CODES else ">"
+    while start < len(data):
+        code, rows, columns, imaginary, name_length = struct.unpack_from(f"{order}5i", data, start)
+        if (least := min(rows, columns, name_length)) < 0:
+            raise damaged(f"it declares the size {least}")
+        name_start = start + V4_HEADER_BYTES
+        start = name_start + name_length
+        name = data[name_start:start].strip(b"\0").decode("latin1")
+        dtype = np.dtype(order + V4_TYPES[code // 10 % 10])
+        size = dtype.itemsize * rows * columns
+        if start + size > len(data):
+            raise damaged(f"an array declares {size:,} bytes, which are not there")
+        tables[name] = np.frombuffer(data, dtype, rows * columns, start).reshape(columns, rows).T
+        has_two_tables = imaginary and code % 10 != V4_SPARSE
+        start += 2 * size if has_two_tables else size
+    return tables
 
 
 def read_version_5(data: bytes, options: Options) -> Contents:
