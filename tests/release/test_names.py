@@ -1,4 +1,4 @@
-"""The first promise: what release 0.1 let users import and call is still there."""
+"""The first promise: what the releases let users import and call is still there."""
 
 import functools
 import importlib
@@ -6,7 +6,8 @@ import inspect
 from pathlib import Path
 
 # A line for each name: its module, the name, and its arguments. Those after * are keyword-only.
-LINES = [line.split() for line in (Path(__file__).parent / "names.txt").read_text().splitlines()]
+FILES = sorted(Path(__file__).parent.glob("names*.txt"))
+LINES = [line.split() for path in FILES for line in path.read_text().splitlines()]
 
 
 def fault(module, name, *arguments):
@@ -29,5 +30,5 @@ def fault(module, name, *arguments):
 
 
 def test_every_released_name_takes_its_released_arguments():
-    assert len(LINES) > 500
+    assert len(LINES) > 1400
     assert {" ".join(line): found for line in LINES if (found := fault(*line))} == {}

@@ -1,0 +1,61 @@
+format: 1
+problem_kind: eit
+problem:
+  radius: 0.115
+  electrodes:
+    count: 32
+    width: 5.625
+    angle: 90.0
+    impedance: 0.001
+  h: 0.015
+  level: 1
+  drift: 0.45
+  simulation:
+    seed: 0
+    conductivity: 0.8
+    injections: mixed
+    noise: 0.002
+    refinement: 1.7
+    varied: false
+  data: null
+  reference: null
+  truth: null
+solver:
+  method: auto
+  k: 3
+  tau: auto
+  tau_unit: absolute
+  alpha: null
+  scheme: semi_implicit
+  start: zero
+  inner: stationary
+  preconditioner: default
+  parts: 4
+  overlap: 1
+  update: plain
+  momentum: 0.5
+  memory: 10
+  metric: identity
+  damping: 1.0e-06
+  prior: tikhonov
+  prior_mean: 0
+  smoothing: 0.01
+  lower: null
+  upper: null
+  update_args: {}
+  prior_args: {}
+  std: 1.0
+  length: null
+  gigabytes: 2.0
+steps: 8
+tol: null
+discrepancy: null
+dtype: float64
+device: cpu
+backend: native
+exact_every: 50
+check_gradient: false
+diagnostics: 'off'
+checkpoint:
+  every: 100
+rank_timeout: 1800.0

@@ -1,0 +1,44 @@
+format: 1
+problem_kind: python
+problem:
+  target: stated.py:darcy
+  args: {}
+solver:
+  method: auto
+  k: 3
+  tau: auto
+  tau_unit: absolute
+  alpha: 5.0
+  scheme: semi_implicit
+  start: zero
+  inner: stationary
+  preconditioner: default
+  parts: 4
+  overlap: 1
+  update: plain
+  momentum: 0.5
+  memory: 10
+  metric: identity
+  damping: 1.0e-06
+  prior: tv
+  prior_mean: 0
+  smoothing: 0.01
+  lower: 0.0
+  upper: 1.2
+  update_args: {}
+  prior_args: {}
+  std: 1.0
+  length: null
+  gigabytes: 2.0
+steps: 6
+tol: null
+discrepancy: null
+dtype: float64
+device: cpu
+backend: native
+exact_every: 50
+check_gradient: false
+diagnostics: 'off'
+checkpoint:
+  every: 100
+rank_timeout: 1800.0
