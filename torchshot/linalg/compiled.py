@@ -8,6 +8,7 @@ raises ImportError where the passes cannot run.
 from __future__ import annotations
 
 import ctypes
+import threading
 from collections.abc import Sequence
 from functools import cache
 from typing import Any
@@ -23,6 +24,10 @@ from torchshot.linalg.operator import Array, numpy_dtype
 from torchshot.linalg.simd import Row, axpy, load, prefetch, store, zeros
 
 AHEAD = 256  # How many factor entries ahead to prefetch. It saves a fifth of a large solve.
+
+# Only the cache keeps a C function alive. A second thread that compiled it too would replace it
+# there, while the first one runs it.
+_compiling = threading.Lock()
 
 if vars(config)["DISABLE_JIT"]:
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -124,7 +129,8 @@ def solve(levels: Sequence[tuple[int, int, int]], tensors: Sequence[Tensor]) -> 
     """
     head = (ctypes.c_int64 * 14)(0, 0, 0, 0, *(x.shape[0] for x in tensors))
     table = (ctypes.c_void_p * 11)(ctypes.addressof(head), *(x.data_ptr() for x in tensors))
-    share = _share(tensors[-1].dtype, tensors[-1].shape[1]).address
+    with _compiling:
+        share = _share(tensors[-1].dtype, tensors[-1].shape[1]).address
     for down, ordered in ((True, levels), (False, levels[::-1])):
         for first, last, shares in ordered:
             head[:4] = [down, first, last, shares]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -39,21 +40,28 @@ class Schedule(NamedTuple):
 Found = TypeVar("Found")
 #: The latest patterns, and what has been worked out from each. A nonlinear run factors them often.
 _last: list[tuple[Array, Array, dict[str, Any]]] = []
+_last_lock = threading.Lock()
 
 
 def of_pattern(matrix: sp.csr_array, name: str, compute: Callable[[], Found]) -> Found:
     """The result of `compute`, which may depend only on `name` and on the pattern of `matrix`."""
-    for age, (pointers, columns, _) in enumerate(_last):
-        if np.array_equal(pointers, matrix.indptr) and np.array_equal(columns, matrix.indices):
-            entry = _last.pop(age)
-            break
-    else:
-        entry = matrix.indptr.copy(), matrix.indices.copy(), {}
-    _last[:] = [entry, *_last[: PATTERNS - 1]]
-    known = entry[2]
-    if name not in known:
-        known[name] = compute()
+    known = _known_of(matrix)
+    if name not in known:  # Threads may both compute it, which is better than making others wait.
+        known.setdefault(name, compute())
     return known[name]
+
+
+def _known_of(matrix: sp.csr_array) -> dict[str, Any]:
+    """What has been worked out from the pattern of `matrix`, which becomes the latest."""
+    with _last_lock:
+        for age, (pointers, columns, _) in enumerate(_last):
+            if np.array_equal(pointers, matrix.indptr) and np.array_equal(columns, matrix.indices):
+                entry = _last.pop(age)
+                break
+        else:
+            entry = matrix.indptr.copy(), matrix.indices.copy(), {}
+        _last[:] = [entry, *_last[: PATTERNS - 1]]
+    return entry[2]
 
 
 def schedule(matrix: sp.csr_array, subtrees: bool = False, is_compiled: bool = False) -> Schedule:
