@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import os
 import tempfile
 from collections.abc import Callable, Iterator
@@ -18,6 +16,7 @@ from skfem.io.meshio import MESH_TYPE_MAPPING, from_meshio
 from torchshot.errors import MissingDependencyError
 from torchshot.fem import freefem
 from torchshot.fem.names import explain_unknown_names
+from torchshot.fem.silence import silenced
 from torchshot.formats import text
 from torchshot.formats.base import FormatError, damaged
 from torchshot.formats.detect import reading
@@ -110,7 +109,7 @@ def _through(reader: Callable[[Path], meshio.Mesh], data: bytes) -> meshio.Mesh:
 
 def _quietly(reader: Callable[[Path], meshio.Mesh], path: Path) -> meshio.Mesh:
     """meshio prints its errors, and may exit."""
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+    with silenced():
         try:
             return reader(path)
         except SystemExit as error:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import io
 import os
 import re
 from pathlib import Path
@@ -16,6 +14,7 @@ import torch
 from skfem.io.meshio import to_meshio
 
 from torchshot.errors import InputError
+from torchshot.fem.silence import silenced
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.operator import Array, to_numpy
 
@@ -80,7 +79,7 @@ def write(path: str | os.PathLike[str], basis: skfem.CellBasis, /, **fields: Arr
     file_format, options = FORMATS[path.suffix.lower()]
     partial = path.with_name(path.name + ".partial")
     try:
-        with contextlib.redirect_stderr(io.StringIO()):  # meshio's notes on its own formats.
+        with silenced():  # meshio's notes on its own formats.
             meshio.write(partial, grid, file_format, **options)
         partial.replace(path)
     finally:

@@ -7,7 +7,6 @@ import gzip
 import io
 import logging
 import os
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -88,8 +87,7 @@ def open_file(path: Path, options: Options) -> Contents:
 def reading(what: str) -> Iterator[None]:
     """Name the file in every error. Other libraries' readers fail with exceptions of all kinds."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", text.Doubt)
+        with text.collecting_doubts() as doubts:
             yield
     except InputError as error:
         raise type(error)(f"Cannot read {what}: {error}.") from error
@@ -100,8 +98,8 @@ def reading(what: str) -> Iterator[None]:
     except Exception as error:
         reason = damaged(f"the reader stopped with {str(error)[:150]!r}")
         raise FormatError(f"Cannot read {what}: {reason}.") from error
-    for warning in caught:
-        log.warning("warning: %s: %s", what, warning.message)
+    for doubt in doubts:
+        log.warning("warning: %s: %s", what, doubt)
 
 
 def file_bytes(path: Path, options: Options) -> bytes:

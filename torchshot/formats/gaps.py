@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from torchshot.formats.base import FormatError, Options
-from torchshot.formats.text import Doubt
+from torchshot.formats.text import report_doubt
 from torchshot.linalg.operator import Array
 
 WORDS = rb"(?:#?N/?A|<NA>|null|none)"
@@ -82,5 +81,5 @@ def _warn_of_dropped(empty: list[EmptyRow], rows: int, columns: int) -> None:
         # A spreadsheet writes a blank line for a gap only if the table has one column.
         if row.kind == SEPARATORS or (columns == 1 and 0 < row.place < rows):
             message = f"row {row.place + 1} of its numbers is empty, so empty rows are left out."
-            warnings.warn(Doubt(f"{message} If they are missing data, write NA."), stacklevel=2)
+            report_doubt(f"{message} If they are missing data, write NA.")
             return

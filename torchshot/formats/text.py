@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import io
 import itertools
 import re
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -16,6 +19,28 @@ from torchshot.linalg.operator import Array
 
 class Doubt(UserWarning):
     """A file was read, but may not be whole."""
+
+
+_DOUBTS: ContextVar[list[str] | None] = ContextVar("doubts", default=None)
+
+
+@contextlib.contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """Gather this thread's doubts. `warnings.catch_warnings` would take those of all threads."""
+    doubts: list[str] = []
+    token = _DOUBTS.set(doubts)
+    try:
+        yield doubts
+    finally:
+        _DOUBTS.reset(token)
+
+
+def report_doubt(message: str) -> None:
+    """Hand a doubt to `collecting_doubts`, or else warn of it."""
+    if (doubts := _DOUBTS.get()) is None:
+        warnings.warn(Doubt(message), stacklevel=3)
+    else:
+        doubts.append(message)
 
 
 class BadCellError(FormatError):
@@ -99,14 +124,20 @@ def flat(body: bytes) -> Array:
 
 
 def _parsed(body: bytes, separator: str | None, dtype: type, written: bytes) -> Array:
+    if not _has_rows(body, separator):  # That is no error here, but NumPy would warn of it.
+        return np.empty((0, 1), dtype)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # No rows is no error here.
-            return np.loadtxt(io.BytesIO(body), dtype, None, separator, ndmin=2, encoding="latin1")
+        return np.loadtxt(io.BytesIO(body), dtype, None, separator, ndmin=2, encoding="latin1")
     except ValueError as error:
         if found := re.search(r" to \w+ at row (\d+), column (\d+)", str(error)):
             raise _bad_cell(written, separator, int(found[1]) + 1, int(found[2])) from error
         raise damaged(f"its rows differ in length ({str(error).partition(';')[0]})") from error
+
+
+def _has_rows(body: bytes, separator: str | None) -> bool:
+    """Without a separator, NumPy also skips lines that hold only Latin-1's white space."""
+    content = rb"[^\s\x1c-\x1f\x85\xa0]" if separator is None else rb"[^\r\n]"
+    return re.search(content, body) is not None
 
 
 def _bad_cell(written: bytes, separator: str | None, row: int, column: int) -> BadCellError:
@@ -134,4 +165,4 @@ def check_ending(data: bytes) -> None:
             f"it ends in the middle of a line, with the short number {last.decode('latin1')!r}, so "
             "it looks cut off. Export it again; if it is whole, add a line break at its end"
         )
-    warnings.warn(Doubt("it has no final line break. Check that it is not cut off."), stacklevel=2)
+    report_doubt("it has no final line break. Check that it is not cut off.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import threading
 import warnings
 from abc import ABC, abstractmethod
 from types import ModuleType
@@ -12,6 +14,8 @@ from torch import Tensor
 
 from torchshot.errors import MissingDependencyError, check_choice
 from torchshot.linalg.operator import Array
+
+_import_lock = threading.Lock()
 
 
 class Pattern(NamedTuple):
@@ -31,6 +35,23 @@ class Kernel(ABC):
         """Set `out` to `beta * out + alpha * (matrix @ x)`. With beta = 0, `out` is not read."""
 
 
+def _use_up_beta_warning() -> None:
+    """torch warns of its first CSR tensor only.
+
+    The filters of `warnings` belong to all threads, so they are changed just once, on import.
+    """
+    pointers = torch.zeros(1, dtype=torch.int32, device="cpu")
+    values = torch.zeros(0, device="cpu")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        torch.sparse_csr_tensor(
+            pointers, pointers[:0], values, (0, 0), device="cpu", check_invariants=False
+        )
+
+
+_use_up_beta_warning()
+
+
 class NativeKernel(Kernel):
     """torch's own CSR tensors."""
 
@@ -42,11 +63,9 @@ class NativeKernel(Kernel):
             torch.as_tensor(index, dtype=width, device=values.device)
             for index in (pattern.indptr, pattern.indices)
         )
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-            self.matrix = torch.sparse_csr_tensor(
-                pointers, columns, values, pattern.shape, check_invariants=False
-            )
+        self.matrix = torch.sparse_csr_tensor(
+            pointers, columns, values, pattern.shape, check_invariants=False
+        )
 
     def addmm_(self, out: Tensor, x: Tensor, beta: float = 1, alpha: float = 1) -> Tensor:
         return out.addmm_(self.matrix, x, beta=beta, alpha=alpha)
@@ -91,9 +110,12 @@ class TorchSparseKernel(Kernel):
 
 def _import_torch_sparse() -> ModuleType:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # It calls the deprecated torch.jit.script on import.
-            import torch_sparse
+        with _import_lock:
+            if "torch_sparse" not in sys.modules:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore")  # It calls the deprecated torch.jit.script.
+                    import torch_sparse
+        import torch_sparse
     except (ImportError, OSError) as error:
         raise MissingDependencyError(
             f"backend=torch_sparse needs the torch-sparse package, which did not load ({error}). "
