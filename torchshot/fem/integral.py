@@ -18,6 +18,7 @@ from torchshot.fem.helpers import Field
 from torchshot.fem.known import at_points, checked_field, evaluated
 from torchshot.fem.space import Slot, Space
 from torchshot.linalg.operator import lasting
+from torchshot.linalg.tracing import is_tracked
 from torchshot.problems.autodiff import Evaluation
 
 
@@ -88,7 +89,7 @@ class Integral:
                 if (derivative := _pointwise(evaluation, index, inputs[index])) is None:
                     continue
                 for trial, values in zip(trial_slots, derivative.flatten(0, -3), strict=True):
-                    if values.requires_grad or values.any():
+                    if is_tracked(values) or values.any():
                         yield slot, trial, values
 
     def on_other_points(self, points: tuple[int, int]) -> Integral:
@@ -116,13 +117,13 @@ class Integral:
         if key in self._known:
             return self._known[key]
         value = values[key[1]]
-        if getattr(value, "requires_grad", False):  # Its values may change, and need a new graph.
+        if isinstance(value, Tensor) and is_tracked(value):  # It may change, and need a new graph.
             return self._at_points(value, name)
         with lasting():
             found = self._geometry(name) if value is None else self._at_points(value, name)
             if isinstance(found, Field):
                 found = Field.of(found, found.grad)
-        if not found.requires_grad:
+        if not is_tracked(found):
             self._known[key] = found
         return found
 

@@ -23,6 +23,7 @@ from torchshot.fem.space import Space
 from torchshot.linalg import Operator
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import Array, lasting
+from torchshot.linalg.tracing import is_tracked, refuse_transforms
 from torchshot.problems import ComposedProblem, Data, InnerSolver
 from torchshot.problems.layout import per_source
 from torchshot.problems.solution import Solution
@@ -84,6 +85,7 @@ class PDE:
     ) -> None:
         if not isinstance(basis, skfem.CellBasis):
             raise InputError(f"basis is a {type(basis).__name__}: pass skfem.Basis(mesh, element).")
+        refuse_transforms("Making a PDE")
         self.basis, self.sigma_basis = basis, _checked_sigma_basis(sigma_basis, basis)
         self.solver = solver or InnerSolver()
         with lasting():
@@ -106,7 +108,7 @@ class PDE:
                 raise InputError("values are given, but no DOF is fixed: pass `fixed` too.")
             values = (
                 values * is_fixed[:, None].to(values)
-                if values.requires_grad or values.any()
+                if is_tracked(values) or values.any()
                 else None
             )
             shape = (basis.N, sources) if is_block else (basis.N,)

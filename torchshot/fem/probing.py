@@ -18,6 +18,7 @@ from torchshot.errors import InputError
 from torchshot.fem.helpers import Field
 from torchshot.fem.integral import Integral
 from torchshot.fem.space import Slot, Space
+from torchshot.linalg.tracing import is_tracked
 
 DECADES = 15
 MADE_UP_POINTS = 509, 2
@@ -85,7 +86,7 @@ class Probe:
         self.reads_sigma = any(each is not None for each in used[4:])
         values = [integral(self._u, self._v, self._mild, j) for j in range(self._sources)]
         self.is_complex = self._u.is_complex() or any(each.is_complex() for each in values)
-        self._has_parameters = any(each.requires_grad for each in values)
+        self._has_parameters = any(map(is_tracked, values))
 
     def _traced_call(self, u: Field) -> Tensor:
         fields = u, self._v, self._mild

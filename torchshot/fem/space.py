@@ -13,6 +13,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.fem.helpers import Field
 from torchshot.linalg.operator import Array, lasting
+from torchshot.linalg.tracing import outside_transforms
 
 CHECKED_CELLS, ROUNDING = 1000, 1e-12
 
@@ -100,7 +101,7 @@ class Space:
                 arrays = [array[:1] for array in arrays]
             if all(_is_constant(array, 1) for array in arrays):
                 arrays = [array[:, :1] for array in arrays]
-            with lasting():
+            with lasting(), outside_transforms():
                 self._tables[derivative] = torch.from_numpy(np.stack(arrays, 2))
         return self._tables[derivative]
 

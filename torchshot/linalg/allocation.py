@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
+
+from torchshot.linalg.tracing import in_transform, is_tracked
 
 LARGE = 2**25  # Bytes. From this size on, glibc takes fresh pages for every array.
 HUGE = 2**30  # Before so large an array is made, unused memory goes back to the system.
@@ -30,14 +31,9 @@ def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
 def select_rows(x: Tensor, index: Tensor) -> Tensor:
     """`x[index]` of a block. Outside autograd, a large result is made by `large_empty`."""
     shape = len(index), x.shape[1]
-    if math.prod(shape) * x.element_size() < LARGE or _is_followed(x):
+    if math.prod(shape) * x.element_size() < LARGE or is_tracked(x) or in_transform():
         return x.index_select(0, index)
     return torch.index_select(x, 0, index, out=large_empty(shape, x))
-
-
-def _is_followed(x: Tensor) -> bool:
-    has_tangent = forward_ad.unpack_dual(x).tangent is not None
-    return x.requires_grad or has_tangent or torch._C._are_functorch_transforms_active()
 
 
 def _trim_heap() -> None:

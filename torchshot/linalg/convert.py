@@ -17,7 +17,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.backends import kernel_class
 from torchshot.linalg.operator import Array, Dense, Operator, to_numpy
-from torchshot.linalg.primitive import MatrixFree
+from torchshot.linalg.primitive import HostMap, MatrixFree
 from torchshot.linalg.sparse import Sparse
 
 #: A torch tensor of any layout, a NumPy array, a SciPy sparse matrix, a
@@ -156,7 +156,8 @@ class Placement:
         if (op.dtype, op.device) == (self.dtype, self.device):
             return op
         forward, adjoint = partial(_on_own_device, op), partial(_on_own_device, op.H)
-        return MatrixFree(op.shape, forward, adjoint, self.dtype, self.device)
+        kind = HostMap if isinstance(op, HostMap) else MatrixFree
+        return kind(op.shape, forward, adjoint, self.dtype, self.device)
 
     def _from_scipy_operator(self, matrix: MatrixLike, name: str) -> Operator:
         scipy_op = aslinearoperator(matrix)
@@ -173,7 +174,7 @@ class Placement:
         is_complex = np.dtype(scipy_op.dtype).kind == "c"
         dtype = self.dtype if is_complex else self.dtype.to_real()
         forward, adjoint = partial(_on_host, scipy_op.matmat), partial(_on_host, scipy_op.rmatmat)
-        return self._moved(MatrixFree(scipy_op.shape, forward, adjoint, dtype), name)
+        return self._moved(HostMap(scipy_op.shape, forward, adjoint, dtype), name)
 
 
 def _on_own_device(op: Operator, x: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import NotApplicableError
-from torchshot.linalg.primitive import is_traced
+from torchshot.linalg.tracing import is_traced
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -26,17 +26,35 @@ def refusing(value: Tensor, reason: str | Callable[[], str | None], *causes: Ten
     asked for, and returns None to allow it.
     """
     for cause in filter(is_traced, causes):
-        value = value + _Refusal.apply(cause, reason).to(value.dtype)
+        # Unlike a term, a factor stays in the derivatives of `value` in other variables. So the
+        # mixed derivatives are refused too.
+        value = value * (1 + _Refusal.apply(cause, reason).to(value.dtype))
     return value
 
 
-def linear_response(change: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
+def linear_response(
+    change: Tensor, apply: LinearMap, adjoint: LinearMap, reason: str = SECOND_ORDER
+) -> Tensor:
     """Zeros whose first derivative is `apply` of that of `change`. Higher ones are refused.
 
     With `change` = R(u, θ) at a solution u and `apply` = (∂R/∂u)⁻¹, subtracting this from u gives
-    u its derivative in θ, by the implicit function theorem.
+    u its derivative in θ, by the implicit function theorem. `change` must be in the graph of
+    every tensor on which the maps depend, as the refusal, with its `reason`, goes through it.
     """
-    return _Response.apply(change, apply, adjoint)
+    return _Response.apply(change, apply, adjoint, reason)
+
+
+def first_order(value: Tensor, change: Tensor, reason: str) -> Tensor:
+    """A constant `value`, with the first derivatives of `change`. Higher ones are refused."""
+    return value + linear_response(change, torch.positive, torch.positive, reason)
+
+
+def refusing_second_order(value: Tensor, cause: Tensor, reason: str) -> Tensor:
+    """`value`, with an error in place of a derivative that passes twice through `cause`.
+
+    Both tensors have the same shape and dtype.
+    """
+    return value + linear_response(cause, torch.zeros_like, torch.zeros_like, reason)
 
 
 class _Refusal(torch.autograd.Function):
@@ -70,24 +88,26 @@ class _Response(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(change: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
+    def forward(change: Tensor, apply: LinearMap, adjoint: LinearMap, reason: str) -> Tensor:
         return torch.zeros_like(change)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        change, ctx.apply_map, ctx.adjoint_map = inputs
+        change, ctx.apply_map, ctx.adjoint_map, ctx.reason = inputs
         ctx.save_for_backward(change)
+        ctx.save_for_forward(change)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None, None]:
         result = _Constant.apply(grads[0], ctx.adjoint_map, ctx.apply_map)
         # The maps are frozen, so a derivative of this result would miss how they change.
-        return refusing(result, SECOND_ORDER, *ctx.saved_tensors), None, None
+        return refusing(result, ctx.reason, *ctx.saved_tensors), None, None, None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         result = _Constant.apply(tangents[0], ctx.apply_map, ctx.adjoint_map)
-        return refusing(result, SECOND_ORDER, tangents[0])
+        # torch turns forward mode off in this method, so an outer level would lose its tangent.
+        return refusing(result, ctx.reason, tangents[0], *ctx.saved_tensors)
 
 
 class _Constant(torch.autograd.Function):

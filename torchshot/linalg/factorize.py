@@ -17,14 +17,16 @@ from torch import Tensor
 from torchshot.errors import InputError, SingularError
 from torchshot.linalg.convergence import IterativeInverse
 from torchshot.linalg.convert import MatrixLike, Placement
+from torchshot.linalg.derivatives import refusing_second_order
 from torchshot.linalg.levels import LevelSolve, level_factors
 from torchshot.linalg.multifrontal import Panels, factor
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
 from torchshot.linalg.ordering import of_pattern, schedule
 from torchshot.linalg.panels import Layout, PanelSolve, compiled
-from torchshot.linalg.primitive import MatrixFree, Primitive
+from torchshot.linalg.primitive import HostMap, Primitive
 from torchshot.linalg.store import Arrays, digest, shared
 from torchshot.linalg.threads import one_blas_thread
+from torchshot.linalg.tracing import may_be_traced
 
 log = logging.getLogger(__name__)
 
@@ -38,6 +40,11 @@ DENSE_SINGULAR = 0.05  # A dense matrix is singular once its condition number ti
 BACKWARD_ROUNDINGS = 10  # Rounding level is this many times ε for each row, up to SMALL rows.
 MOST_FORWARD_ERROR = 1e-2  # A solve must give two digits, so that refinement converges.
 TIMED_COLUMNS = 12  # The width of the block on which two solves are timed against each other.
+
+ONCE_IN_THE_MATRIX = (
+    "The inverse of a sparse or matrix-free matrix can be differentiated only once in that matrix: "
+    "for higher derivatives, factor it as a dense tensor."
+)
 
 
 class Inverse(Chain):
@@ -64,7 +71,8 @@ class Refined(Operator):
     """An approximate inverse of `matrix`, improved by iterative refinement.
 
     Refinement also carries derivatives: autograd sees the matrix in the residual, and so finds
-    d(A⁻¹b) = −A⁻¹ dA A⁻¹b without differentiating a factorisation.
+    d(A⁻¹b) = −A⁻¹ dA A⁻¹b without differentiating a factorisation. Each step makes only one more
+    order of derivatives in A right, so the second is refused.
     """
 
     def __init__(self, matrix: Operator, inverse: Operator, steps: int = 1) -> None:
@@ -75,6 +83,8 @@ class Refined(Operator):
         y = self._inverse @ x
         for _ in range(self._steps):
             y = y + self._inverse.multiply(x - self._matrix @ y, consume=True)
+        if may_be_traced() and self.requires_grad:
+            return refusing_second_order(y, self._matrix @ y.detach(), ONCE_IN_THE_MATRIX)
         return y
 
     def _adjoint(self) -> Operator:
@@ -296,7 +306,7 @@ def _pivoted(matrix: sp.csr_array, name: str, place: Placement) -> Operator:
         raise _singular(name) from error
     if not _condition(matrix, factors.lu.solve) < SINGULAR:
         raise _singular(name)
-    return MatrixFree(matrix.shape, factors.solve, factors.solve_adjoint, place.dtype, place.device)
+    return HostMap(matrix.shape, factors.solve, factors.solve_adjoint, place.dtype, place.device)
 
 
 def _seconds(solve: Operator) -> float:

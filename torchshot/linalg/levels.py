@@ -21,6 +21,7 @@ from torchshot.linalg.convert import Placement
 from torchshot.linalg.multifrontal import Panels
 from torchshot.linalg.operator import Array, Operator
 from torchshot.linalg.primitive import Overwriting
+from torchshot.linalg.tracing import outside_transforms
 
 
 class Factors(NamedTuple):
@@ -112,6 +113,7 @@ class LevelSolve(Overwriting):
         # The plan holds views of the work blocks, and pickle would make them separate tensors.
         return self.__dict__ | {"_plan": None}
 
+    @outside_transforms()
     def _adjoint(self) -> Operator:
         W, D_inverse, V = self._factors
         if W is None:

@@ -16,12 +16,17 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.allocation import select_rows
+from torchshot.linalg.tracing import is_tracked, outside_transforms, refuse_transforms
 
 Array = NDArray[Any]
 
 
 def to_numpy(x: Tensor) -> Array:
-    return x.numpy(force=True)
+    try:
+        return x.numpy(force=True)
+    except RuntimeError:
+        refuse_transforms("Work on a tensor's entries, such as factoring a matrix,")
+        raise
 
 
 def numpy_dtype(dtype: torch.dtype) -> np.dtype[Any]:
@@ -111,7 +116,7 @@ class Operator(ABC):
 
     @property
     def requires_grad(self) -> bool:
-        """Whether autograd follows the operator's own entries."""
+        """Whether autograd follows the operator's own entries, in reverse or forward mode."""
         return False
 
     def entries(self) -> sp.csr_array | Array | None:
@@ -168,7 +173,7 @@ class Dense(Operator):
 
     @property
     def requires_grad(self) -> bool:
-        return self.matrix.requires_grad
+        return is_tracked(self.matrix)
 
     def entries(self) -> Array:
         return to_numpy(self.matrix)
@@ -193,7 +198,8 @@ class Selection(Operator):
     ) -> None:
         super().__init__((size, len(rows)) if back else (len(rows), size), dtype, device)
         self.rows, self._size, self._back = rows, size, back
-        self._index = torch.as_tensor(rows, dtype=torch.int64, device=device)
+        with outside_transforms():
+            self._index = torch.as_tensor(rows, dtype=torch.int64, device=device)
 
     def _matmul(self, x: Tensor) -> Tensor:
         if self._back:
@@ -247,6 +253,10 @@ class Adjoint(Operator):
     @property
     def H(self) -> Operator:
         return self._operator  # With no reference back to here, both are freed at once.
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._operator.requires_grad
 
     def entries(self) -> sp.csr_array | Array | None:
         return self._operator.H.entries()
@@ -314,6 +324,10 @@ class BlockDiagonal(Operator):
     def _adjoint(self) -> Operator:
         return BlockDiagonal([part.H for part in self.parts])
 
+    @property
+    def requires_grad(self) -> bool:
+        return any(part.requires_grad for part in self.parts)
+
 
 class Columnwise(Operator):
     """A square operator for each source. A block may have several groups of such columns."""
@@ -332,6 +346,10 @@ class Columnwise(Operator):
             return self
         return Columnwise([part.H for part in self._parts])
 
+    @property
+    def requires_grad(self) -> bool:
+        return any(part.requires_grad for part in self._parts)
+
 
 class Scaled(Operator):
     """An operator times a real number."""
@@ -347,3 +365,7 @@ class Scaled(Operator):
         return (
             self if self._operator.H is self._operator else Scaled(self._operator.H, self._factor)
         )
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._operator.requires_grad

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchshot.linalg.multifrontal import STRIP, Panels
 from torchshot.linalg.operator import Array, Operator, numpy_dtype
 from torchshot.linalg.primitive import Overwriting
+from torchshot.linalg.tracing import outside_transforms
 
 log = logging.getLogger(__name__)
 
@@ -122,6 +123,7 @@ class PanelSolve(Overwriting):
         loops.solve(levels, [*self._tensors, x, spill, work])
         return x.conj_physical_() if self._is_conjugate else x
 
+    @outside_transforms()
     def _adjoint(self) -> Operator:
         """It shares the factors' memory."""
         if self._panels.hermitian:

@@ -15,14 +15,21 @@ from torch import Tensor
 
 from torchshot.errors import InputError, MissingDependencyError, check_count, check_number
 from torchshot.linalg.convert import MatrixLike, Placement
+from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.factorize import factorize
 from torchshot.linalg.graphs import partition
 from torchshot.linalg.operator import Array, Chain, Operator
 from torchshot.linalg.threads import one_blas_thread
+from torchshot.linalg.tracing import may_be_traced
 
 JACOBI_LIMIT = 1.7  # The bound on the weighted matrix's eigenvalues. Jacobi steps diverge from 2.
 PROLONGATION_DAMPING = 1.6  # pyamg's ω, for the Jacobi step that smooths the prolongation.
 LARGEST_COARSE = 300  # Multigrid coarsens down to this many unknowns, and then inverts densely.
+
+MADE_FROM_TRACKED = (
+    "This preconditioner is made from a matrix that the derivative would change, and autograd "
+    "cannot follow that. For a fixed preconditioner, detach the matrix; or use `factorize`."
+)
 
 
 def jacobi(
@@ -46,12 +53,14 @@ def jacobi(
         An operator near A⁻¹.
     """
     place = Placement.of([matrix], dtype, device, backend)
-    A = _entries(matrix, place)
+    given = place.operator(matrix, "A")
+    A = _entries(given)
     if damping is None:
         weights = _jacobi_weights(A)
     else:
         weights = check_number("damping", damping) / _diagonal(A)
-    return place.operator(sp.diags_array(weights), "The Jacobi preconditioner")
+    inverse = place.operator(sp.diags_array(weights), "The Jacobi preconditioner")
+    return _made_from(given, inverse)
 
 
 class _Level(NamedTuple):
@@ -113,7 +122,8 @@ def multigrid(
             "it with `pip install pyamg`, or use the schwarz preconditioner."
         ) from error
     place = Placement.of([matrix], dtype, device, backend)
-    A = _entries(matrix, place)
+    given = place.operator(matrix, "A")
+    A = _entries(given)
     _diagonal(A)  # It refuses a zero on the diagonal.
     A = sp.csr_array((A.data, A.indices.astype(np.int32), A.indptr.astype(np.int32)), A.shape)
     hermitian = (A != A.conj().T).nnz == 0
@@ -135,7 +145,7 @@ def multigrid(
         )
         for level in fine
     ]
-    return _Cycle(levels, exact.ordered, hermitian) if levels else exact
+    return _made_from(given, _Cycle(levels, exact.ordered, hermitian) if levels else exact)
 
 
 def schwarz(
@@ -164,7 +174,8 @@ def schwarz(
         An operator near A⁻¹.
     """
     place = Placement.of([matrix], dtype, device, backend)
-    A = _entries(matrix, place)
+    given = place.operator(matrix, "A")
+    A = _entries(given)
     n = A.shape[0]
     if check_count("parts", parts) > n:
         raise InputError(f"parts={parts} is more than the {n} unknowns: use fewer parts.")
@@ -183,11 +194,38 @@ def schwarz(
     is_owned = owner[node] == part
     kept = copies if symmetric else sp.diags_array(is_owned.astype(float)) @ copies
     spread, gather = (place.operator(x[solve.order], "A") for x in (copies, kept))
-    return Chain(gather.H, solve.ordered, spread)
+    return _made_from(given, Chain(gather.H, solve.ordered, spread))
 
 
-def _entries(matrix: MatrixLike, place: Placement) -> sp.csr_array:
-    entries = place.operator(matrix, "A").entries()
+def _made_from(matrix: Operator, inverse: Operator) -> Operator:
+    return _Refusing(inverse, matrix) if matrix.requires_grad else inverse
+
+
+class _Refusing(Operator):
+    """An `inverse` that was made from the entries of `matrix`, outside autograd."""
+
+    def __init__(self, inverse: Operator, matrix: Operator) -> None:
+        super().__init__(inverse.shape, inverse.dtype, inverse.device)
+        self._inverse, self._matrix = inverse, matrix
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        y = self._inverse @ x
+        if not may_be_traced():
+            return y
+        column = torch.zeros(self.shape[1], dtype=self.dtype, device=self.device)
+        return refusing(y, MADE_FROM_TRACKED, self._matrix @ column)
+
+    def _adjoint(self) -> Operator:
+        is_hermitian = self._inverse.H is self._inverse
+        return self if is_hermitian else _Refusing(self._inverse.H, self._matrix)
+
+    @property
+    def requires_grad(self) -> bool:
+        return self._matrix.requires_grad
+
+
+def _entries(matrix: Operator) -> sp.csr_array:
+    entries = matrix.entries()
     if entries is None or entries.shape[0] != entries.shape[1]:
         raise InputError("This preconditioner is built from A's entries: pass a square matrix.")
     return sp.csr_array(entries, dtype=np.result_type(entries.dtype, float))

@@ -8,9 +8,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torchshot.linalg.operator import Operator
+from torchshot.errors import NotApplicableError
+from torchshot.linalg.derivatives import first_order, refusing
+from torchshot.linalg.operator import Operator, lasting
+from torchshot.linalg.tracing import in_forward_mode as in_forward_mode
+from torchshot.linalg.tracing import in_transform, tensors_used_by
+from torchshot.linalg.tracing import is_traced as is_traced
+from torchshot.linalg.tracing import may_be_traced as may_be_traced
+
+HOLDS_TRACKED = (
+    "A MatrixFree operator whose functions hold tensors that autograd follows has first "
+    "derivatives only: detach those tensors, or pass the operator as a dense or sparse tensor."
+)
+LEAVES_TORCH = (
+    "torch.func cannot run this MatrixFree operator's function, and so cannot follow the tensors "
+    "that it holds: write it in torch alone, or use torch.autograd.grad."
+)
 
 
 class Primitive(Operator):
@@ -22,8 +36,8 @@ class Primitive(Operator):
 
     def _matmul(self, x: Tensor) -> Tensor:
         # Under `torch.func` even a constant is wrapped, and only a Function can unwrap it.
-        if is_traced(x) or torch._C._are_functorch_transforms_active():
-            return _Product.apply(self, x)
+        if is_traced(x) or in_transform():
+            return _Product.apply(self, x, None)
         return self._kernel(x.resolve_conj().resolve_neg().contiguous())
 
 
@@ -38,32 +52,18 @@ class Overwriting(Primitive):
         return self._overwrite(x.clone(), None)
 
     def multiply(self, x: Tensor, out: Tensor | None = None, consume: bool = False) -> Tensor:
-        if not consume or is_traced(x) or x.is_conj() or x.is_neg() or not x.is_contiguous():
+        is_plain = not (is_traced(x) or in_transform() or x.is_conj() or x.is_neg())
+        if not (consume and is_plain and x.is_contiguous()):
             return self._matmul(x)
         return self._overwrite(x, out)
 
 
-def is_traced(x: Tensor) -> bool:
-    """Whether reverse-mode or forward-mode autograd follows `x`."""
-    if x.requires_grad and torch.is_grad_enabled():
-        return True
-    return forward_ad.unpack_dual(x).tangent is not None
-
-
-def in_forward_mode() -> bool:
-    """Whether any tensor may now carry a tangent."""
-    return forward_ad._current_level >= 0  # torch has no public way to ask.
-
-
-def may_be_traced() -> bool:
-    """Whether autograd may now follow a tensor, such as one that a user's function holds."""
-    return torch.is_grad_enabled() or in_forward_mode()
-
-
 class _Product(torch.autograd.Function):
+    """`op @ x`, as a function of x alone. Its value may already be `known`."""
+
     @staticmethod
-    def forward(op: Primitive, x: Tensor) -> Tensor:
-        y = op._matmul(x.detach())
+    def forward(op: Primitive, x: Tensor, known: Tensor | None) -> Tensor:
+        y = op._matmul(x.detach()) if known is None else known.detach()
         # Autograd forbids in-place changes to a view that a custom function returns.
         return y if y._base is None else y.clone()
 
@@ -72,13 +72,16 @@ class _Product(torch.autograd.Function):
         ctx.op = inputs[0]
 
     @staticmethod
-    def vmap(info: Any, in_dims: Any, op: Primitive, x: Tensor) -> tuple[Tensor, int]:
+    def vmap(
+        info: Any, in_dims: Any, op: Primitive, x: Tensor, known: Tensor | None
+    ) -> tuple[Tensor, int]:
         stacked = x.movedim(in_dims[1], 2)
-        return _Product.apply(op, stacked.flatten(1)).unflatten(1, stacked.shape[1:]), 2
+        product = _Product.apply(op, stacked.flatten(1), None)
+        return product.unflatten(1, stacked.shape[1:]), 2
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.op.H @ grads[0]
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, Tensor, None]:
+        return None, ctx.op.H @ grads[0], None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
@@ -87,6 +90,8 @@ class _Product(torch.autograd.Function):
 
 class MatrixFree(Primitive):
     """An operator that is given by two torch functions.
+
+    If the functions hold tensors that autograd follows, a product has first derivatives in those.
 
     Args:
         shape: The numbers of rows and of columns.
@@ -116,4 +121,52 @@ class MatrixFree(Primitive):
     def _adjoint(self) -> Operator:
         if self._backward is self._forward:
             return self
-        return MatrixFree(self.shape[::-1], self._backward, self._forward, self.dtype, self.device)
+        return type(self)(self.shape[::-1], self._backward, self._forward, self.dtype, self.device)
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        if not (is_traced(x) or in_transform()):
+            return super()._matmul(x)
+        image = self._image_of_constant(x)
+        if image is None:
+            held = tensors_used_by(lambda: self._kernel(self._zero_column()))
+            return refusing(super()._matmul(x), LEAVES_TORCH, *held)
+        if not is_traced(image):
+            return _Product.apply(self, x, image)
+        # Each term has one of the two partial derivatives, so neither has the mixed one.
+        change = image + _Product.apply(self, x, image.detach())
+        return first_order(image.detach(), change, HOLDS_TRACKED)
+
+    def _image_of_constant(self, x: Tensor) -> Tensor | None:
+        """The product, with the derivative in the function's own tensors alone.
+
+        None if `torch.func` cannot run the function, as when that calls NumPy.
+        """
+        try:
+            return self._kernel(x.detach().resolve_conj().resolve_neg().contiguous())
+        except (RuntimeError, NotApplicableError):
+            if in_transform():
+                return None
+            raise
+
+    @property
+    def requires_grad(self) -> bool:
+        """Only a call of the function can tell, so none is made while autograd is off."""
+        if not may_be_traced():
+            return False
+        with lasting():
+            image = self._image_of_constant(self._zero_column())
+            return image is not None and is_traced(image)
+
+    def _zero_column(self) -> Tensor:
+        return torch.zeros(self.shape[1], 1, dtype=self.dtype, device=self.device)
+
+
+class HostMap(MatrixFree):
+    """One whose functions work on NumPy's arrays, and so hold nothing that autograd follows."""
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return Primitive._matmul(self, x)
+
+    @property
+    def requires_grad(self) -> bool:
+        return False

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchshot.linalg.allocation import large_empty
 from torchshot.linalg.backends import Kernel, NativeKernel, Pattern, kernel_class
 from torchshot.linalg.operator import Array, Operator, Stack, lasting, to_numpy
-from torchshot.linalg.primitive import Primitive, is_traced
+from torchshot.linalg.primitive import Primitive
+from torchshot.linalg.tracing import is_traced, is_tracked, outside_transforms
 
 
 class Sparse(Primitive):
@@ -32,7 +33,7 @@ class Sparse(Primitive):
 
     @cached_property
     def kernel(self) -> Kernel:
-        with lasting():
+        with lasting(), outside_transforms():
             return kernel_class(self.backend)(self._pattern, self.values.detach().to(self.device))
 
     def _kernel(self, x: Tensor) -> Tensor:
@@ -62,11 +63,12 @@ class Sparse(Primitive):
         return [torch.as_tensor(x, dtype=torch.int64, device=self.device) for x in coordinates]
 
     def _adjoint(self) -> Operator:
-        adjoint = self._rearranged(self._positions().T, self.values.conj())
+        if self.requires_grad:  # A change of the values need not keep the matrix Hermitian.
+            return self._rearranged(self._positions().T, self.values.conj())
+        with outside_transforms():
+            adjoint = self._rearranged(self._positions().T, self.values.conj())
         hermitian = (
             self.shape == adjoint.shape
-            and not is_traced(adjoint.values)
-            and not self.requires_grad
             and np.array_equal(self._pattern.indptr, adjoint._pattern.indptr)
             and np.array_equal(self._pattern.indices, adjoint._pattern.indices)
             and torch.equal(self.values, adjoint.values)
@@ -75,7 +77,7 @@ class Sparse(Primitive):
 
     @property
     def requires_grad(self) -> bool:
-        return self.values.requires_grad
+        return is_tracked(self.values)
 
     def entries(self) -> sp.csr_array:
         return sp.csr_array(

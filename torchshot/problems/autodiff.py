@@ -14,6 +14,7 @@ from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.differences import central_difference, difference_length
 from torchshot.linalg.norms import random_like, real_dot, size
 from torchshot.linalg.operator import lasting
+from torchshot.linalg.tracing import refuse_transforms, tangent_of
 
 NO_DOUBLE_BACKWARD = (
     "The problem calls an autograd.Function whose backward cannot be differentiated, so neither "
@@ -45,7 +46,7 @@ class Evaluation:
             self._output = function(*self._variables)
         self._products: dict[int, Callable[[Tensor], Tensor]] = {}
         self._is_traced = recording and (
-            any(x.requires_grad for x in inputs) or self._graph.has_parameters
+            any(map(_is_in_graph, inputs)) or self._graph.has_parameters
         )
         self.value = self._output if self._is_traced else _without_graph(self._output)
 
@@ -79,7 +80,7 @@ class Evaluation:
         return result
 
     def _records(self, x: Tensor) -> bool:
-        return torch.is_grad_enabled() and (self._is_traced or x.requires_grad)
+        return torch.is_grad_enabled() and (self._is_traced or _is_in_graph(x))
 
     def _by_pullback(self, index: int) -> Callable[[Tensor], Tensor] | None:
         """The pullback is linear in its seed, and its own pullback is the product."""
@@ -127,6 +128,8 @@ class Evaluation:
     def _graph(self) -> _Graph:
         seen = {x.grad_fn for x in self._variables} | {None}
         pending = [self._output.grad_fn]
+        if (tangent := tangent_of(self._output)) is not None:
+            pending.append(tangent.grad_fn)
         parameters = foreign = False
         while pending:
             node = pending.pop()
@@ -143,7 +146,17 @@ class Evaluation:
 
 def _variable(x: Tensor, recording: bool) -> Tensor:
     """A new node, so that derivatives in it are partial ones."""
-    return x.clone() if recording and x.requires_grad else _without_graph(x).requires_grad_()
+    if recording and x.requires_grad:
+        return x.clone()
+    refuse_transforms("Differentiating an equation's own function, as this call has to,")
+    copy = x.clone() if recording else _without_graph(x)  # A tangent may have a graph to keep.
+    return copy.requires_grad_()
+
+
+def _is_in_graph(x: Tensor) -> bool:
+    """Whether reverse mode follows `x` or its tangent."""
+    tangent = tangent_of(x)
+    return x.requires_grad or (tangent is not None and tangent.requires_grad)
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.derivatives import linear_response
 from torchshot.linalg.krylov import cg
 from torchshot.linalg.operator import Identity, lasting
-from torchshot.linalg.primitive import is_traced, may_be_traced
+from torchshot.linalg.tracing import is_traced, may_be_traced, refuse_transforms, without_tangents
 from torchshot.problems import Problem
 from torchshot.solvers.layers import Layer, step_together
 from torchshot.solvers.loop import Callback, solve
@@ -111,17 +111,18 @@ def implicit_solution(
     """
     if discrepancy is not None:
         raise InputError("A run that stops at a discrepancy ends at no minimiser: use `unroll`.")
-    result = solve(
-        problem,
-        layer,
-        sigma0,
-        steps,
-        tol,
-        callbacks=callbacks,
-        sigma_exact=sigma_exact,
-        exact_every=exact_every,
-        progress=progress,
-    )
+    with without_tangents():  # The derivative comes from the limit, and not from the steps.
+        result = solve(
+            problem,
+            layer,
+            sigma0,
+            steps,
+            tol,
+            callbacks=callbacks,
+            sigma_exact=sigma_exact,
+            exact_every=exact_every,
+            progress=progress,
+        )
     if result.status != Status.CONVERGED:
         raise ConvergenceError(f"Only a converged solution can be differentiated. {result.message}")
     sigma = result.sigma.detach()
@@ -140,6 +141,7 @@ def implicit_solution(
     change = gradient(sigma)
     if not is_traced(change):
         return sigma
+    refuse_transforms("The derivative of implicit_solution")
     with lasting():
         leaf = sigma.detach().clone().requires_grad_()
         at_leaf = gradient(leaf)
