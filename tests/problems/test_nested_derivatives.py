@@ -70,6 +70,7 @@ TRANSFORMS = [
     (jvp, jvp),
     (reverse, jvp),
     (dual, func.grad),
+    (func.grad, dual),
     (func.jacfwd, func.jacrev),
     (func.jacrev, func.jacfwd),
 ]

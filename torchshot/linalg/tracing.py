@@ -47,7 +47,8 @@ def _is_followed(x: Tensor, in_reverse: bool) -> bool:
     if _functorch.maybe_get_level(x) == transform.level():
         if in_reverse and x.requires_grad:
             return True
-        if transform.key() == _functorch.TransformType.Jvp and tangent_of(x) is not None:
+        # The wrapper of `grad` may hold a tangent too. That of `vmap` cannot be asked for one.
+        if _functorch.is_gradtrackingtensor(x) and tangent_of(x) is not None:
             return True
         x = _functorch.get_unwrapped(x)
     # Forward mode is off inside the `jvp` method of a Function, but outer levels still have it.
