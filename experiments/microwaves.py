@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import torchshot as ts
-from torchshot.formats.fresnel import Fresnel
 from torchshot.linalg.operator import Array
+from torchshot.models.fresnel import Fresnel
 from torchshot.models.microwaves import HALF, Simulation, Target, pixel_centres
 from torchshot.runs import plots
 

@@ -1,6 +1,6 @@
 """One-shot inversion in PyTorch."""
 
-from torchshot import _startup, analysis, formats, linalg  # noqa: F401
+from torchshot import _startup, analysis, formats, linalg, released  # noqa: F401
 from torchshot.errors import ConvergenceError, InputError
 from torchshot.inference import AutoShot, Posterior, invert, laplace
 from torchshot.linalg import dot_test

@@ -86,7 +86,7 @@ def test_a_sketch_keeps_to_the_budget():
     many = Source(14, 190, noise=3e-2)
     budget = 24 * 14**2 * 60
     result = ts.invert(many.problem, prior=many.prior, memory=budget / 1e9)
-    assert result.state.cache["held"]["jacobian"].transposed.shape == (14**2, 60)
+    assert result.state.cache["matrices"].jacobian.transposed.shape == (14**2, 60)
     assert result.status == "converged"
     assert gap(result.sigma, many.minimiser()) < 2e-3
     with pytest.raises(ts.InputError, match="too little"):
@@ -128,11 +128,8 @@ def test_a_noise_level_that_cannot_be_reached_is_reported():
     assert "no alpha brings the misfit down" in result.message
 
 
-@pytest.mark.parametrize(
-    ("dense", "exact", "error"), [(999, 0, 1e-6), (0, 999, 1e-6), (0, 0, 0.06)]
-)
-def test_deviations_and_samples(source, monkeypatch, dense, exact, error):
-    monkeypatch.setattr(posterior_module, "LARGEST_DENSE", dense)
+@pytest.mark.parametrize(("exact", "error"), [(144, 1e-6), (143, 0.06)])
+def test_deviations_and_samples(source, monkeypatch, exact, error):
     monkeypatch.setattr(posterior_module, "LARGEST_EXACT", exact)
     posterior = ts.laplace(ts.invert(source.problem, prior=source.prior, alpha=2.0))
     assert abs(posterior.std.numpy() / source.std(2.0) - 1).max() < error
@@ -271,7 +268,7 @@ def test_many_data_and_bounds_that_hold_most_of_sigma():
     problem = ts.LinearProblem(B=0 * sp.eye_array(600), M=sp.eye_array(600), H=K, g=g)
     result = ts.invert(problem, alpha=2.0, bounds=(0, None))
     wanted = nnls(np.vstack([K, 2**0.5 * np.eye(600)]), np.r_[g, np.zeros(600)])[0]
-    assert result.state.cache["held"]["jacobian"].transposed.shape[1] < 100
+    assert result.state.cache["matrices"].jacobian.transposed.shape[1] < 100
     assert (result.status, gap(result.sigma, wanted) < 1e-3) == ("converged", True)
 
 

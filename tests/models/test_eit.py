@@ -9,9 +9,9 @@ from scipy import ndimage
 from experiments import tank
 from reference import gap
 from torchshot import analysis
-from torchshot.formats.ktc import Tank
 from torchshot.models import EIT, imaging
 from torchshot.models.electrodes import ElectrodeModel
+from torchshot.models.ktc import Tank
 from torchshot.problems import CoefficientProblem
 
 COARSE = "problem=eit", "problem.h=0.012", "steps=60"

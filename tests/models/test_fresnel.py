@@ -8,8 +8,8 @@ from scipy.special import h1vp, hankel1, jv, jvp
 import torchshot as ts
 from experiments.microwaves import nominal_figures
 from reference import gap
-from torchshot.formats.fresnel import Fresnel
 from torchshot.models import microwaves
+from torchshot.models.fresnel import Fresnel
 from torchshot.models.microwaves import HALF, antennas, pixel_centres
 from torchshot.models.scattering import Scattering
 

@@ -15,7 +15,7 @@ LAYERS = {
     "explicit": lambda: ts.OneShot(1, 0.02, 0.1, "explicit", start="exact"),
     "descent": lambda: ts.GradientDescent(0.02, 0.1, bounds=(-0.1, 1)),
     "auto": lambda: ts.OneShot("auto", 0.02, 0.1, update=ts.Momentum(0.2), prior=ts.H1()),
-    "lbfgs": lambda: ts.OneShot(1, 50.0, 0.1, update=ts.LBFGS(), prior=ts.TotalVariation()),
+    "lbfgs": lambda: ts.OneShot(1, 2.0, 0.1, update=ts.LBFGS(), prior=ts.TotalVariation()),
     "lbfgs-descent": lambda: ts.GradientDescent(5.0, 0.1, update=ts.LBFGS(), bounds=(-0.1, 1)),
 }
 

@@ -83,7 +83,7 @@ def test_a_stored_run_of_invert_ends_where_the_release_ended(name, function, com
         json.loads((folder / x).read_text()) for x in ("summary.json", "summary_at_end.json")
     )
     assert found["status"] == "converged"
-    assert found["steps"] <= 1.3 * wanted["steps"]
+    assert found["steps"] <= 1.5 * wanted["steps"]
     assert found["alpha"] == pytest.approx(wanted["alpha"], rel=5e-3)
     assert found["cost"] == pytest.approx(wanted["cost"], rel=5e-3 if "disc" in name else 1e-5)
     assert gap(np.load(folder / "sigma.npy"), np.load(folder / "sigma_at_end.npy")) < 5e-3

@@ -48,7 +48,7 @@ def test_a_finished_run_goes_on_with_more_steps(settings, train, resume, tmp_pat
     part = train(*RUN, settings, "steps=17", folder="k=1,é")
     assert resume("steps=40", folder="k=1,é").status == 0
     assert_same_run(part.folder, whole.folder, 40)
-    assert torch.load(part.folder / "checkpoint.pt", weights_only=True)["format"] == 1
+    assert torch.load(part.folder / "checkpoint.pt", weights_only=True)["format"] == 2
     assert sorted(path.name for path in tmp_path.iterdir()) == ["k=1,é", "whole"]
 
 
@@ -177,8 +177,8 @@ class Trap:
 def test_bad_checkpoints_are_refused(train, resume):
     path = train(*RUN, "steps=10").folder / "checkpoint.pt"
     good = path.read_bytes()
-    torch.save(torch.load(path, weights_only=True) | {"format": 2}, path)
-    assert "format 2" in resume().err
+    torch.save(torch.load(path, weights_only=True) | {"format": 3}, path)
+    assert "format 3" in resume().err
     path.write_bytes(good[:9000] + bytes([good[9000] ^ 1]) + good[9001:])
     assert "damaged" in resume().err
     torch.save({"format": 1, "sigma": Trap()}, path)

@@ -1,5 +1,6 @@
 """The paper's theory, the exact stability limit, the choice of step, and gradient checks."""
 
+from torchshot.analysis import linearization  # noqa: F401 (`Problem.linearized` needs it.)
 from torchshot.analysis.bounds import step_bound, step_bounds
 from torchshot.analysis.gradients import check_gradient, taylor_test
 from torchshot.analysis.matrices import eigen_residual, inner_sums, iteration_matrix

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import threading
 import warnings
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,7 +19,7 @@ from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.differences import central_difference, difference_length
 from torchshot.linalg.norms import norm
 from torchshot.problems import Problem
-from torchshot.problems.base import Fields
+from torchshot.problems.accuracy import EXACT, EXACT_STATE, Fields
 
 DIFFERENCE_SAFETY = 10  # A quotient's error is at most this many times its gap to nearby ones.
 
@@ -65,7 +66,7 @@ def check_gradient(
     sigma = problem.as_sigma(sigma, "sigma").detach()
     problem = problem.stationary
     with torch.no_grad():
-        exact = problem.solve_exactly(sigma).fields
+        exact = problem.solve(problem.pack(), sigma, EXACT).inner.fields
         # The same P must serve every comparison, so whatever the inner solver remembers is kept.
         memory = {name: x for name, x in problem.stored(exact).items() if "anchor" in name}
         start = problem.pack(problem.unpack(exact)[0], **memory)
@@ -114,8 +115,11 @@ def _differences(
     return slopes, min(uncertainty, 1.0)
 
 
+_forward_mode = threading.Lock()  # torch has one level of forward mode for the whole process.
+
+
 def _slope(problem: Problem, start: Fields, sigma: Tensor, direction: Tensor, steps: int) -> Tensor:
-    with warnings.catch_warnings(), forward_ad.dual_level():
+    with _forward_mode, warnings.catch_warnings(), forward_ad.dual_level():
         warnings.filterwarnings("ignore", ".*torch.jit.script")  # From torch's first dual tensor.
         misfit = problem.unrolled_misfit(start, forward_ad.make_dual(sigma, direction), steps)
         tangent = forward_ad.unpack_dual(misfit).tangent
@@ -168,7 +172,7 @@ def taylor_test(problem: Problem, sigma: ArrayLike, *, seed: int = 0) -> TaylorT
     sigma = problem.as_sigma(sigma, "sigma")
     scale = float(sigma.square().mean().sqrt()) or 1.0
     direction = _directions(sigma, 1, seed)[0] * scale
-    here = problem.solve_exactly(sigma)
+    here = problem.solve(problem.pack(), sigma, EXACT).inner
     cost = float(here.misfit)
     slope = float(here.gradient @ direction)
     # Hu − g cancels, so the cost's rounding error is relative to the data, not to the cost.
@@ -178,7 +182,8 @@ def taylor_test(problem: Problem, sigma: ArrayLike, *, seed: int = 0) -> TaylorT
     remainders: list[float] = []
     for halvings in range(MOST_HALVINGS + 1):
         epsilon = 2.0 ** -(halvings + 1)
-        moved = float(problem.exact_misfit(sigma + epsilon * direction))
+        solved = problem.solve(problem.pack(), sigma + epsilon * direction, EXACT_STATE)
+        moved = float(solved.inner.misfit)
         remainder = abs(moved - cost - epsilon * slope)
         if not remainder > noise:
             break

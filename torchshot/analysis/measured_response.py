@@ -19,6 +19,7 @@ from torchshot.linalg.convert import Placement
 from torchshot.linalg.norms import random_like, size
 from torchshot.linalg.operator import to_numpy
 from torchshot.problems import Problem
+from torchshot.problems.accuracy import CHECK
 from torchshot.solvers import Layer, State
 from torchshot.solvers.component import as_number
 
@@ -41,7 +42,7 @@ class MeasuredResponse:
     def __init__(self, problem: Problem, layer: Layer, sigma: Tensor, directions: int) -> None:
         self._problem, self._layer, self._sigma = problem, layer, sigma
         self._eps = torch.finfo(sigma.dtype).eps
-        self._here = problem.finish_solves(sigma, problem.pack())
+        self._here = problem.solve(problem.pack(), sigma, CHECK).inner
         self._length: float | None = None
         self._from_prior: list[Tensor] = []
         self._prior_bound = layer.prior.curvature(len(sigma)) if as_number(layer.alpha) else None

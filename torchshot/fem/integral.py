@@ -17,9 +17,9 @@ from torchshot.fem.forms import FrozenForm, Parameters
 from torchshot.fem.helpers import Field
 from torchshot.fem.known import at_points, checked_field, evaluated
 from torchshot.fem.space import Slot, Space
+from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import lasting
 from torchshot.linalg.tracing import is_tracked
-from torchshot.problems.autodiff import Evaluation
 
 
 class Integral:

@@ -17,10 +17,10 @@ from torchshot.fem.equation import Derivatives, WeakEquation
 from torchshot.fem.helpers import Field
 from torchshot.fem.probing import LARGE, LinearForm, Term
 from torchshot.fem.space import Slot, over_points
+from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import Adjoint, Operator, lasting, to_numpy
-from torchshot.linalg.primitive import may_be_traced
 from torchshot.linalg.sparse import Sparse
-from torchshot.problems.autodiff import Evaluation
+from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.equation import LinearSystem, followed
 
 

@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError, check_count, check_number
-from torchshot.fem.derivatives import Differences, boundary_mass, differences_of, mass_of
+from torchshot.fem.derivatives import boundary_mass, differences_of, mass_of
 from torchshot.linalg import Operator, as_operator, factorize
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.norms import seeded
 from torchshot.linalg.operator import Chain, lasting
 from torchshot.solvers import Prior
-from torchshot.solvers.prior_model import PriorModel, Root, variation_memory, variation_model
+from torchshot.solvers.prior_model import PriorModel, Root
+from torchshot.solvers.priors import DifferencePrior
 
 # κ·length, and c/std as a function of κ, by the dimension (Lindgren, Rue and Lindström, J. R. Stat.
 # Soc. B 73, 2011). The correlation has fallen to about 0.14 at the distance `length`.
@@ -117,7 +118,8 @@ class Matern(_OnBasis):
     @cached_property
     def _precision(self) -> sp.csr_array:
         matrix = self._entries @ sp.diags_array(1 / self._lumped) @ self._entries
-        return sp.csr_array((matrix + matrix.T) / 2)
+        # SciPy would otherwise sort it in place later, while another thread reads it.
+        return sp.csr_array((matrix + matrix.T) / 2).sorted_indices()
 
     @cached_property
     def _K_inverse(self) -> Chain:
@@ -134,7 +136,7 @@ class Matern(_OnBasis):
         return Root(Chain(self._K, back, down), Chain(up, solve, renumber))
 
 
-class H1(_OnBasis):
+class H1(_OnBasis, DifferencePrior):
     """½ ∫ |∇(σ − mean)|².
 
     Args:
@@ -147,33 +149,21 @@ class H1(_OnBasis):
 
     def __init__(self, basis: skfem.CellBasis, mean: ArrayLike = 0.0) -> None:
         super().__init__(basis, mean)
-        self._differences: Differences = differences_of(basis)
+        self._entries, weights = differences_of(basis)
+        self.smoothing = None
         with lasting():
-            self._D = as_operator(self._differences.matrix)
-            self._weights = torch.tensor(self._differences.weights)[:, None]
+            self._D = as_operator(self._entries)
+            self.weights = torch.tensor(weights)  #: For each quadrature point or facet.
 
-    def value(self, sigma: Tensor) -> Tensor:
-        z = self._slopes(sigma)
-        return (self._weights.to(z) * self._potential(z)).sum().to(sigma.dtype)
+    def _differences(self, x: Tensor) -> Tensor:
+        return self._product(self._D, x).view(len(self.weights), -1)
 
-    def gradient(self, sigma: Tensor) -> Tensor:
-        z = self._slopes(sigma)
-        forces = self._weights.to(z) * self._force(z)
-        return self._product(self._D.H, forces.flatten()).to(sigma.dtype)
+    def _differences_adjoint(self, z: Tensor, sigma: Tensor) -> Tensor:
+        return self._product(self._D.H, z.flatten()).to(sigma.dtype)
 
-    def curvature(self, n: int) -> sp.csr_array:
+    def _matrix(self, n: int) -> sp.csr_array:
         self.centred(torch.zeros(n))
-        return self._differences.stiffness()
-
-    def _slopes(self, sigma: Tensor) -> Tensor:
-        """A row for each quadrature point or facet."""
-        return self._product(self._D, self.centred(sigma)).view(len(self._weights), -1)
-
-    def _potential(self, z: Tensor) -> Tensor:
-        return z.square() / 2
-
-    def _force(self, z: Tensor) -> Tensor:
-        return z
+        return self._entries
 
 
 class TotalVariation(H1):
@@ -194,19 +184,3 @@ class TotalVariation(H1):
         super().__init__(basis, mean)
         default = SMOOTHING / np.ptp(basis.mesh.p, axis=1).max()
         self.smoothing = check_number("smoothing", default if smoothing is None else smoothing)
-
-    def curvature(self, n: int) -> sp.csr_array:
-        return super().curvature(n) / self.smoothing
-
-    def model(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> PriorModel:
-        return variation_model(*self._differences, self._slopes(sigma), self.smoothing, memory)
-
-    def remember(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        return variation_memory(self._slopes(sigma), self.smoothing, memory)
-
-    def _potential(self, z: Tensor) -> Tensor:
-        squares = z.square().sum(1, keepdim=True)  # In this form, a small slope keeps its digits.
-        return squares / ((squares + self.smoothing**2).sqrt() + self.smoothing)
-
-    def _force(self, z: Tensor) -> Tensor:
-        return z / (z.square().sum(1, keepdim=True) + self.smoothing**2).sqrt()

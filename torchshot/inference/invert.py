@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.inference.auto import AutoShot
+from torchshot.inference.gauss_newton import AutoShot
 from torchshot.linalg.convert import ArrayLike
 from torchshot.problems import Case, Problem
 from torchshot.solvers import Callback, Prior, Result, solve
@@ -50,7 +50,7 @@ def invert(
             or 1e-4 in float32.
         callbacks: As for `solve`.
         sigma_exact: The true σ, against which the error is recorded.
-        memory: The gigabytes that the metric on σ may take.
+        memory: The gigabytes that the Jacobian may take.
         progress: Show a progress bar.
 
     Returns:
@@ -66,9 +66,7 @@ def invert(
         raise InputError("The second argument is the first guess: pass the prior as prior=...")
     if isinstance(sigma0, Result):
         bounds = sigma0.bounds if bounds is None else bounds
-        if prior is None and sigma0.alpha:
-            prior = sigma0.prior
-            alpha = (AutoShot.rule_of(sigma0.state) or sigma0.alpha) if alpha is None else alpha
+        prior, alpha = _continued_prior(sigma0, prior, alpha)
     if isinstance(problem, Case):
         case, problem = problem, problem.problem
         sigma0 = case.sigma0 if sigma0 is None else sigma0
@@ -85,6 +83,25 @@ def invert(
         sigma0 = Case(problem, prior=prior).sigma0
     options: dict[str, Any] = {"callbacks": callbacks, "sigma_exact": sigma_exact}
     return solve(problem, layer, sigma0, steps, tol, progress=progress, **options)
+
+
+def _continued_prior(
+    result: Result, prior: Prior | None, alpha: float | Tensor | str | None
+) -> tuple[Prior | None, float | Tensor | str | None]:
+    """The prior and α for going on from `result`. An α belongs to the kind of prior that it had."""
+    earlier = AutoShot.rule_of(result.state) or result.alpha
+    if prior is None and result.alpha:
+        if result.prior is None:
+            raise InputError("This result has lost its prior in pickling: pass it as prior=...")
+        prior = result.prior
+    if alpha is not None or prior is None:
+        return prior, alpha
+    is_same_kind = result.prior is None or type(prior) is type(result.prior)
+    if prior is result.prior or (result.alpha and is_same_kind):
+        return prior, earlier
+    if earlier not in (0, 1):
+        log.warning("warning: with another kind of prior, alpha is 1 and no longer %s.", earlier)
+    return prior, None
 
 
 def _compare_meshes(prior: Prior, problem: Problem) -> None:

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
 import torch
-from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from torchshot.errors import InputError
+from torchshot.inference.precision import Precision
 from torchshot.linalg import Operator
-from torchshot.linalg.blocks import by_blocks, lower_gram
+from torchshot.linalg.blocks import by_blocks, strong_combinations
 from torchshot.linalg.norms import random_like
-from torchshot.linalg.operator import Chain, Dense, to_numpy
-from torchshot.linalg.threads import one_blas_thread
+from torchshot.linalg.operator import Chain, Dense
 from torchshot.problems.sensitivity import Sensitivity
 from torchshot.solvers.prior_model import Root
 
@@ -46,23 +43,20 @@ class Jacobian:
 
     @cached_property
     def normal_matrix(self) -> Tensor:
-        """JᵀJ, in the variables in which J is held."""
-        return self.transposed @ self.transposed.T
+        """JᵀJ."""
+        transposed = self.transposed if self.root is None else self.root.matrix @ self.transposed
+        return transposed @ transposed.T
+
+    @cached_property
+    def column_norms(self) -> Tensor:
+        """Those of J, which is not whitened."""
+        assert self.root is None
+        return torch.linalg.vector_norm(self.transposed, dim=1)
 
 
-def dense_jacobian(
-    sensitivity: Sensitivity,
-    covariance: Callable[[], Operator],
-    budget: float,
-    root: Root | None = None,
-) -> Jacobian:
-    """All of J, if that fits in `budget` bytes, and else a sketch, which needs the `covariance`.
-
-    The prior's `root` whitens J. Then J serves only that prior, and only without bounds.
-    """
-    jacobian = _plain_jacobian(sensitivity, covariance, budget, copies=2 if root is None else 1)
-    if root is not None:
-        by_blocks(root.inverse, jacobian.transposed, jacobian.transposed)
+def whitened(jacobian: Jacobian, root: Root) -> Jacobian:
+    """J, overwritten by J R⁻ᵀ. It then serves only the prior with this `root`, without bounds."""
+    by_blocks(root.inverse, jacobian.transposed, jacobian.transposed)
     return replace(jacobian, root=root)
 
 
@@ -71,30 +65,30 @@ def without_weak_rows(jacobian: Jacobian, least: float) -> Jacobian:
     transposed = jacobian.transposed
     if transposed.shape[1] <= FEW_ROWS or not least > 0:
         return jacobian
-    with one_blas_thread():  # Cholesky's method with pivots stops at the rank.
-        factor, pivots, rank, _ = dpstrf(
-            to_numpy(lower_gram(transposed, transposed)), least, lower=1
-        )
-    if not 0 < rank < transposed.shape[1]:
+    if (basis := strong_combinations(transposed, least)) is None:
         return jacobian
-    basis = _orthonormal(transposed.new_tensor(np.tril(factor[:, :rank])[np.argsort(pivots)]))
     return Jacobian(transposed @ basis, basis.T @ jacobian.residual, False, jacobian.root)
 
 
-def _plain_jacobian(
-    sensitivity: Sensitivity, covariance: Callable[[], Operator], budget: float, copies: int
+def dense_jacobian(
+    sensitivity: Sensitivity,
+    precision: Precision,
+    budget: float,
+    copies: int,
+    most_rows: float | None = None,
 ) -> Jacobian:
+    """All of J, if so many `copies` fit in `budget` bytes, and else a sketch for this prior."""
     residual = sensitivity.residual.double()
     n, rows = sensitivity.n_sigma, len(residual)
     fitting = int(budget // (BYTES_WITH_QR * n))
     fits = rows <= fitting or (rows <= n and copies * BYTES_PER_ENTRY * rows * n <= budget)
-    if not fits or min(rows, n) > MOST_ROWS:
+    if not fits or min(rows, n) > (most_rows or MOST_ROWS):
         if fitting < min(rows, LEAST_ROWS):
             needed = BYTES_WITH_QR * n * LEAST_ROWS / 1e9
             raise InputError(
                 f"memory={budget / 1e9:g} GB is too little: allow at least {needed:.2g}."
             )
-        return _sketch(sensitivity, covariance(), min(fitting, SKETCH_ROWS, n))
+        return _sketch(sensitivity, precision, min(fitting, SKETCH_ROWS, n))
     transposed = sensitivity.transposed().double()
     if rows <= n:
         return Jacobian(transposed, residual, False)
@@ -102,11 +96,13 @@ def _plain_jacobian(
     return Jacobian(R.T.contiguous(), Q.T @ residual, False)
 
 
-def _sketch(sensitivity: Sensitivity, covariance: Operator, rank: int) -> Jacobian:
+def _sketch(sensitivity: Sensitivity, precision: Precision, rank: int) -> Jacobian:
     """The rows that span most of J C Jᵀ (Halko, Martinsson and Tropp, SIAM Review 53, 2011)."""
     residual = sensitivity.residual
     seeds = random_like(residual.new_empty(len(residual), rank))
-    directions = _orthonormal(covariance @ sensitivity.adjoint(seeds).double())
+    directions = precision.covariance @ sensitivity.adjoint(seeds).double()
+    scales = directions.new_tensor(precision.entries.diagonal()).sqrt()[:, None]
+    directions = _orthonormal(directions.mul_(scales)).div_(scales)
     basis = _orthonormal(sensitivity.product(directions.to(residual.dtype)).double())
     del directions
     transposed = sensitivity.adjoint(basis.to(residual.dtype)).double()

@@ -9,33 +9,41 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from torchshot.errors import InputError, check_count, check_number
-from torchshot.inference.auto import AutoShot
+from torchshot.inference.alpha import LCurve, curve_of
+from torchshot.inference.curvature import DataSpace
+from torchshot.inference.gauss_newton import AutoShot
 from torchshot.inference.jacobian import dense_jacobian
-from torchshot.inference.metric import Metric, Precision
-from torchshot.inference.weight import LCurve, curve_of
-from torchshot.linalg import Operator, as_operator
+from torchshot.inference.precision import Precision
+from torchshot.linalg.covariance import BLOCK, Covariance, Spectrum
 from torchshot.linalg.norms import seeded
-from torchshot.solvers import Result, Status, Tikhonov
+from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.probing import is_matrix_of, sparse_from_products
+from torchshot.problems.accuracy import CHECK
+from torchshot.solvers import Prior, Result, Status, Tikhonov
+from torchshot.solvers.objective import Bounds, DataSizes
+from torchshot.solvers.prior_model import PriorModel
+from torchshot.solvers.priors import hessian_at, is_built_in
 
 log = logging.getLogger(__name__)
 
 ACCURACY = 1e-9  # Of the solves for the Jacobian.
-LARGEST_DENSE = 2000  # Unknowns up to which the Hessian is factored as a dense matrix.
 # Up to here, the prior's variances come from a solve for each unknown. Beyond, the posterior's come
 # from so many samples, which gives each standard deviation to about 1.6%.
 LARGEST_EXACT, SAMPLES = 20_000, 2000
-BLOCK = 240  # Columns at a time.
+HESSIAN_ACCURACY = 1e-9  # A matrix that gives the prior's products so closely is its Hessian.
+LEAST_FREEDOM = 1e-6  # Data with no more degrees of freedom left are matched exactly.
+OMITTED = 0.1  # A sketch that may leave out this share of the prior's curvature gets a warning.
 
 
 class Posterior:
     """A Gaussian with the mean σ* and the covariance (JᵀJ + αQ)⁻¹. `laplace` makes it.
 
     It is exact for a linear problem with a quadratic prior. Otherwise it is an approximation around
-    the minimiser σ*: it knows nothing of bounds, of other minima, or of a skewed posterior.
+    the minimiser σ*: it knows nothing of other minima or of a skewed posterior. Of the bounds, it
+    knows only equal ones, which fix an entry.
 
     Args:
         result: The run whose σ is σ*.
@@ -47,55 +55,56 @@ class Posterior:
         noise_factor: What the noise was multiplied by. It is 1, unless it was estimated.
     """
 
+    @torch.no_grad()
     def __init__(self, result: Result, memory: float, estimates_noise: bool) -> None:
-        state, self._alpha = result.state, result.alpha
-        self.mean, problem = result.sigma, state.problem
-        prior = result.prior if self._alpha else Tikhonov()
-        precision = Precision(prior.model(self.mean, {}), self.mean.device)
-        exact = problem.finish_solves(self.mean, state.inner.fields)
+        self.mean, self._alpha, problem = result.sigma, result.alpha, result.state.problem
+        self._prior = result.prior if self._alpha else Tikhonov()
+        self._is_free = ~Bounds.of(result.bounds).fixed(self.mean)
+        self._precision = Precision(self._prior.model(self.mean, {}), self.mean.device)
+        exact = problem.solve(result.state.inner.fields, self.mean, CHECK).inner
         sensitivity = problem.sensitivity(self.mean, exact.fields, ACCURACY)
-        jacobian = dense_jacobian(sensitivity, lambda: precision.covariance, 1e9 * memory)
-        self._metric, self._prior, self._misfit = (
-            Metric(jacobian, precision),
-            prior,
-            float(exact.misfit),
-        )
-        if self._metric.unseen > 0.1 * self._alpha:
-            log.warning("warning: the sketch of J leaves out data, so the error bars are too wide.")
+        self._misfit = float(exact.misfit)
+        self._jacobian = dense_jacobian(sensitivity, self._precision, 1e9 * memory, 2, math.inf)
+        if self._jacobian.is_sketch and self._stand_in.omitted > OMITTED * self._alpha:
+            log.warning(
+                "warning: the sketch of J leaves out data, so the error bars are too wide: allow "
+                "more `memory`."
+            )
         self.noise_factor = 1.0
+        informed = self.informed  # This factors the prior, so that a refusal comes at once.
         if estimates_noise:
-            count = sum(data.count for data, _ in problem.predictions(exact.fields))
-            if not count > self.informed:
+            count = DataSizes.of(problem, exact.fields).count
+            if not count > informed + LEAST_FREEDOM:
                 raise InputError("The data are matched exactly, so they tell nothing of the noise.")
-            self.noise_factor = math.sqrt(2 * self._misfit / (count - self.informed))
+            self.noise_factor = math.sqrt(2 * self._misfit / (count - informed))
 
     @property
     def eigenvalues(self) -> Tensor:
         """Those of JᵀJ against αQ, falling. Above 1, the data know more than the prior.
 
-        With α = 0, they are those of JᵀJ.
+        One is infinite for each direction that the data see and the prior leaves alone, as H¹ does
+        a constant. With α = 0, they are those of JᵀJ.
         """
-        return self._metric.eigenvalues.flip(0) / (self._alpha or 1.0)
+        return self._spectrum.values.flip(0) / (self._alpha or 1.0)
 
-    @property
+    @cached_property
     def informed(self) -> float:
         """The number of directions of σ that the data decide: Σ λ/(1 + λ) over the eigenvalues."""
-        values = self._metric.eigenvalues
-        return (values / (values + self._metric.usable(self._alpha))).sum().item()
+        if self._alpha or self._is_free.sum() <= len(self._jacobian.residual):
+            return self._covariance.informed
+        values = self._spectrum.values
+        return (values / (values + self._stand_in.usable(0.0))).sum().item()
 
     @cached_property
     @torch.no_grad()
     def std(self) -> Tensor:
         """The standard deviation of each entry of σ."""
-        n = len(self.mean)
-        if self._cholesky is not None:
-            variances = torch.cholesky_inverse(self._cholesky).diagonal()
-        elif n <= LARGEST_EXACT:
-            variances = self._exact_variances()
+        if len(self.mean) <= LARGEST_EXACT or not self._alpha:
+            variances = self._covariance.variances()
         else:
             blocks = (self._deviations(BLOCK, seed) for seed in range(math.ceil(SAMPLES / BLOCK)))
             variances = torch.stack([block.square().mean(1) for block in blocks]).mean(0)
-        return (self.noise_factor * variances.clamp(min=0).sqrt()).to(self.mean.dtype)
+        return (self.noise_factor * variances.sqrt()).to(self.mean.dtype)
 
     @torch.no_grad()
     def sample(self, count: int = 1, seed: int | None = None) -> Tensor:
@@ -106,10 +115,10 @@ class Posterior:
     @torch.no_grad()
     def l_curve(self) -> LCurve:
         """The misfit and the prior that other values of α would give, by linearisation at σ*."""
-        residual, prior = self._metric.jacobian.residual, self._prior
+        residual, prior = self._jacobian.residual, self._prior
         unreached = max(self._misfit - residual.square().sum().item() / 2, 0)
         value, gradient = float(prior.value(self.mean)), prior.gradient(self.mean).double()
-        return curve_of(self._metric, residual, unreached, value, gradient)
+        return curve_of(self._spectrum, residual, unreached, value, gradient)
 
     def __repr__(self) -> str:
         return (
@@ -118,35 +127,23 @@ class Posterior:
         )
 
     @cached_property
-    def _cholesky(self) -> Tensor | None:
-        transposed = self._metric.jacobian.transposed
-        if self._alpha and len(transposed) > LARGEST_DENSE:
-            return None
-        failed = not self._alpha and transposed.shape[1] < len(transposed)
-        if not failed:
-            prior = torch.tensor(self._metric.precision.exact.toarray(), device=transposed.device)
-            factor, failed = torch.linalg.cholesky_ex(
-                transposed @ transposed.T + self._alpha * prior
-            )
-        if failed:
-            raise InputError(
-                "The data and the prior leave some direction of sigma undetermined, so it has no "
-                "error bars: use a prior such as fem.Matern or Tikhonov."
-            )
-        return factor
+    def _covariance(self) -> Covariance:
+        n = len(self.mean)
+        hessian = PriorModel(sp.csr_array((n, n)))
+        if self._alpha:
+            hessian = _true_hessian(self._prior, self.mean, self._precision.model)
+        Q, known = hessian.matrix.astype(float, copy=False), hessian.root and hessian.root.inverse
+        return Covariance(self._jacobian.transposed, Q, known, self._alpha, to_numpy(self._is_free))
 
-    def _exact_variances(self) -> Tensor:
-        metric, n = self._metric, len(self.mean)
-        weight, variances = metric.usable(self._alpha), []
-        for first in range(0, n, BLOCK):
-            rows = slice(first, min(first + BLOCK, n))
-            units = metric.spread.new_zeros(n, rows.stop - first)
-            units[rows].fill_diagonal_(1)
-            learnt = (metric.spread[rows] @ metric.vectors).square() @ (
-                1 / (weight + metric.eigenvalues)
-            )
-            variances.append(((metric.C @ units)[rows].diagonal() - learnt) / weight)
-        return torch.cat(variances)
+    @property
+    def _spectrum(self) -> Spectrum:
+        return self._covariance.spectrum if self._alpha else self._stand_in.spectrum
+
+    @cached_property
+    def _stand_in(self) -> DataSpace:
+        """With the matrix that steers the steps. Without a prior, that is the identity."""
+        is_free = None if self._is_free.all() else self._is_free
+        return DataSpace(self._jacobian, self._precision, is_free)
 
     def _deviations(self, count: int, seed: int | None) -> Tensor:
         generator = seeded(seed)
@@ -155,24 +152,28 @@ class Posterior:
             values = torch.randn(rows, count, dtype=torch.float64, generator=generator)
             return values.to(self.mean.device)
 
-        if self._cholesky is not None:
-            return torch.linalg.solve_triangular(
-                self._cholesky.T, noise(len(self.mean)), upper=True
-            )
-        # The Hessian's inverse, times a vector whose covariance is the Hessian.
-        transposed = self._metric.jacobian.transposed
-        from_prior = math.sqrt(self._alpha) * (self._root @ noise(len(self.mean)))
-        return self._metric.solve(transposed @ noise(transposed.shape[1]) + from_prior, self._alpha)
+        return self._covariance.deviations(noise)
 
-    @cached_property
-    def _root(self) -> Operator:
-        """An L with LLᵀ = Q. Without pivoting, SuperLU's factors of Q are L and DLᵀ."""
-        if (known := self._metric.precision.root) is not None:
-            return known.matrix
-        options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-        lu = splu(self._metric.precision.entries.tocsc(), "MMD_AT_PLUS_A", **options)
-        root = sp.csr_array(lu.L @ sp.diags_array(np.sqrt(lu.U.diagonal().clip(min=0))))
-        return as_operator(root[lu.perm_r], device=self.mean.device)
+
+def _true_hessian(prior: Prior, sigma: Tensor, model: PriorModel) -> PriorModel:
+    """The prior's `model` if that is its Hessian. Otherwise the entries are found from products."""
+    if model.is_hessian and is_built_in(prior):
+        return model
+    product = hessian_at(prior, sigma)
+    accuracy = max(product.accuracy, HESSIAN_ACCURACY)
+    if is_matrix_of(product, model.matrix, accuracy):
+        return model
+    if (matrix := sparse_from_products(product, len(sigma), accuracy)) is None:
+        raise InputError(
+            f"The Hessian of the prior {prior.name} is too full for error bars on {len(sigma)} "
+            "unknowns: use a prior whose terms are local, or fewer unknowns."
+        )
+    if not np.isfinite(matrix.data).all():
+        raise InputError(
+            f"The prior {prior.name} has no second derivative at this sigma, so there are no error "
+            "bars: smooth it."
+        )
+    return PriorModel(matrix)
 
 
 @torch.no_grad()
@@ -187,7 +188,7 @@ def laplace(
     Args:
         result: A converged run of `invert` or `solve`.
         estimate_noise: Scale the noise to the size of the residual that is left. By default that is
-            done if α was chosen by GCV for a problem with neither noise nor weights.
+            done if α was chosen by GCV for a problem with no noise, and no weights but a mask.
         memory: The gigabytes that the Jacobian may take.
 
     Returns:

@@ -15,6 +15,8 @@ from torchshot.linalg.tracing import in_transform, is_tracked
 
 LARGE = 2**25  # Bytes. From this size on, glibc takes fresh pages for every array.
 HUGE = 2**30  # Before so large an array is made, unused memory goes back to the system.
+HUGE_PAGES_FROM = 2**22  # Bytes, from which NumPy asks Linux for them.
+ALIGNMENT = 64  # Bytes, as torch aligns its own memory, so that rounding does not vary.
 
 
 def large_empty(shape: Sequence[int], like: Tensor) -> Tensor:
@@ -40,3 +42,12 @@ def _trim_heap() -> None:
     """glibc keeps the pages of freed arrays for later small ones. A huge one cannot use them."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(ctypes.c_size_t(0))
+
+
+def aligned_empty_like(x: Tensor) -> Tensor:
+    """NumPy asks Linux for huge pages, which a large block fills and reads much faster."""
+    if x.device.type != "cpu" or x.nbytes < HUGE_PAGES_FROM:
+        return x.new_empty(x.shape)
+    memory = np.empty(x.nbytes + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return torch.from_numpy(memory[start : start + x.nbytes]).view(x.dtype).view(x.shape)

@@ -1,12 +1,15 @@
-"""Work on dense matrices with many columns, such as a Jacobian."""
+"""Work on dense matrices with many columns, such as a Jacobian or a block [u | q]."""
 
 from __future__ import annotations
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import torch
+from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
+from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.threads import one_blas_thread
 
@@ -22,7 +25,7 @@ def block_width(rows: int) -> int:
 
 
 def by_blocks(operator: Operator, columns: Tensor, out: Tensor) -> Tensor:
-    """A square `operator` times `columns`, written to `out`, which may be `columns` itself."""
+    """`operator` times `columns`, written to `out`, which may be `columns` or its first rows."""
     width = block_width(len(columns))
     for block, image in zip(columns.split(width, 1), out.split(width, 1), strict=True):
         image.copy_(operator @ block)
@@ -49,3 +52,34 @@ def _own_gram(columns: Tensor) -> Tensor:
     shares = map(to_numpy, columns.chunk(torch.get_num_threads()))
     with one_blas_thread(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
         return torch.as_tensor(sum(pool.map(lambda share: share.T @ share, shares)))
+
+
+def half_norms(block: Tensor, runs: int = 1, scratch: Tensor | None = None) -> Tensor:
+    """For each of the `runs` of a block [u | q], the norms of its columns in the two halves."""
+    if block.dtype.to_real() != torch.float64:
+        return norm(norm(block, 0).reshape(2, runs, -1), 2).T
+    squares = torch.mul(block, block.conj(), out=scratch).sum(0).real  # Faster than a norm.
+    return squares.reshape(2, runs, -1).sum(2).sqrt().T
+
+
+def paired(op: Operator, block: Tensor, out: Tensor | None, consume: bool = False) -> Tensor:
+    """Apply `op` to the left half of the columns, and its adjoint to the right half."""
+    if op.H is op:
+        return op.multiply(block, out, consume)
+    left, right = block.chunk(2, 1)
+    return torch.cat([op @ left, op.H @ right], 1, out=out)
+
+
+def strong_combinations(columns: Tensor, least: float) -> Tensor | None:
+    """Orthonormal mixtures of `columns`, beside which the squared norms left are below `least`.
+
+    None if that would spare no column, or if rounding would hide columns that matter.
+    """
+    gram = to_numpy(lower_gram(columns, columns))
+    if least < np.finfo(float).eps * gram.trace():
+        return None
+    with one_blas_thread():  # Cholesky's method with pivots stops at the rank.
+        factor, pivots, rank, _ = dpstrf(gram, least, lower=1)
+    if not 0 < rank < columns.shape[1]:
+        return None
+    return torch.linalg.qr(columns.new_tensor(np.tril(factor[:, :rank])[np.argsort(pivots)])).Q

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import ConvergenceError
-from torchshot.linalg.krylov import Method, gmres
+from torchshot.linalg.krylov import Method, gmres, row_weights
 from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Operator
 from torchshot.linalg.primitive import Primitive
@@ -71,9 +71,10 @@ def krylov_solve(
     tolerance: float,
     method: Method = gmres,
     most_steps: int = KRYLOV_STEPS,
+    weights: Tensor | None = None,
 ) -> Tensor:
-    """Solve Ax = b to a relative residual of `tolerance`, from `x` or from zero."""
-    x, left = krylov_attempt(A, P_inverse, b, x, tolerance, method, most_steps)
+    """Solve Ax = b from `x` or zero, to a relative residual of `tolerance` in rows so weighted."""
+    x, left = krylov_attempt(A, P_inverse, b, x, tolerance, method, most_steps, weights)
     if not left <= tolerance:
         raise unconverged(most_steps, left)
     return x
@@ -87,12 +88,13 @@ def krylov_attempt(
     tolerance: float,
     method: Method,
     most_steps: int,
+    weights: Tensor | None = None,
 ) -> tuple[Tensor, float]:
     """The same, but it returns what it has reached, and the relative residual of that."""
     if x is not None:  # A column of zeros has the solution zero, which a warm start never reaches.
         x = x * b.any(0)
-    x, left = method(A, P_inverse, b, x, most_steps, tolerance, KRYLOV_RESTART)
-    return x, (left / norm(b)).item() if left else 0.0
+    x, left = method(A, P_inverse, b, x, most_steps, tolerance, KRYLOV_RESTART, weights)
+    return x, (left / norm(b if weights is None else weights * b)).item() if left else 0.0
 
 
 def unconverged(steps: int, left: float) -> ConvergenceError:
@@ -117,7 +119,8 @@ class IterativeInverse(Primitive):
     @torch.no_grad()
     def _kernel(self, x: Tensor) -> Tensor:
         tolerance = krylov_tolerance(self.dtype)
-        return krylov_solve(self._matrix, self._preconditioner, x, None, tolerance)
+        weights = row_weights(self._matrix, x[:, :1])
+        return krylov_solve(self._matrix, self._preconditioner, x, None, tolerance, weights=weights)
 
     def _adjoint(self) -> Operator:
         return IterativeInverse(self._matrix.H, self._preconditioner.H)

@@ -57,6 +57,11 @@ def refusing_second_order(value: Tensor, cause: Tensor, reason: str) -> Tensor:
     return value + linear_response(cause, torch.zeros_like, torch.zeros_like, reason)
 
 
+def untraced(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """`function` of a plain copy of x, also under `torch.func`. Autograd does not track it."""
+    return _Untraced.apply(function, x)
+
+
 class _Refusal(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -132,3 +137,25 @@ class _Constant(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: Any, x: Tensor, *maps: LinearMap) -> tuple[Tensor, int]:
         return torch.stack([_Constant.apply(each, *maps) for each in x.unbind(in_dims[0])]), 0
+
+
+class _Untraced(torch.autograd.Function):
+    @staticmethod
+    def forward(function: Any, x: Tensor) -> Tensor:
+        return function(x.detach().clone()).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[None, None]:
+        return None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> None:
+        return None
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int | None, ...], function: Any, x: Tensor) -> Any:
+        raise NotImplementedError("A solve cannot be mapped over sigma: call it in a loop.")

@@ -54,6 +54,7 @@ class Operator(ABC):
 
     #: False for the derivative of a function such as |u|²u, which is linear only over the reals.
     is_complex_linear = True
+    is_identity = False
     _known_adjoint: Operator | None = None
     _is_hermitian = False
 
@@ -180,6 +181,8 @@ class Dense(Operator):
 
 
 class Identity(Operator):
+    is_identity = True
+
     def _matmul(self, x: Tensor) -> Tensor:
         return x.clone()
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -12,7 +10,7 @@ from torch import Tensor
 from torchshot.linalg.operator import Array
 from torchshot.models.electrodes import ElectrodeModel
 from torchshot.solvers import Prior, TotalVariation
-from torchshot.solvers.prior_model import PriorModel, variation_memory, variation_model
+from torchshot.solvers.priors import DifferencePrior
 
 # The weights of an inclusion's outline in the water, of its area, and of its outline on the wall.
 OUTLINE, AREA, WALL = 25.0, 300.0, 100.0
@@ -24,31 +22,21 @@ POWER = 0.42
 USUAL_MISFIT, LEAST_SCALE = 0.06, 0.25
 
 
-class Sparsity(Prior):
+class Sparsity(DifferencePrior):
     """Σ weights · (√(σ² + ε²) − ε), which draws σ to zero but lets it be large in places."""
 
     def __init__(self, weights: Array, smoothing: float) -> None:
         super().__init__()
         self.weights, self.smoothing = torch.tensor(weights), smoothing
 
-    def value(self, sigma: Tensor) -> Tensor:
-        return self.weights.to(sigma) @ (self._smoothed(sigma) - self.smoothing)
+    def _differences(self, x: Tensor) -> Tensor:
+        return x[:, None]
 
-    def gradient(self, sigma: Tensor) -> Tensor:
-        return self.weights.to(sigma) * sigma / self._smoothed(sigma)
+    def _differences_adjoint(self, z: Tensor, sigma: Tensor) -> Tensor:
+        return z[:, 0]
 
-    def curvature(self, n: int) -> sp.sparray:
-        return sp.diags_array(self.weights.numpy() / self.smoothing)
-
-    def model(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> PriorModel:
-        eye, weights = sp.eye_array(len(sigma), format="csr"), self.weights.numpy()
-        return variation_model(eye, weights, sigma[:, None], self.smoothing, memory)
-
-    def remember(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        return variation_memory(sigma[:, None], self.smoothing, memory)
-
-    def _smoothed(self, sigma: Tensor) -> Tensor:
-        return (sigma.square() + self.smoothing**2).sqrt()
+    def _matrix(self, n: int) -> sp.csr_array:
+        return sp.eye_array(n, format="csr")
 
 
 def inclusion_prior(model: ElectrodeModel, sensitivity: Array, misfit: float) -> Prior:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,14 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshot.linalg.operator import Array, Operator, lasting
-from torchshot.linalg.primitive import in_forward_mode, is_traced
-from torchshot.problems.base import Inner
+from torchshot.linalg.allocation import aligned_empty_like
+from torchshot.linalg.blocks import half_norms, paired
+from torchshot.linalg.operator import Operator, lasting
+from torchshot.linalg.structure import without_empty_rows
+from torchshot.linalg.tracing import in_forward_mode, is_traced
+from torchshot.problems.accuracy import Inner
 from torchshot.problems.data import Data
-from torchshot.problems.steps import half_norms, paired
-
-HUGE_PAGES_FROM = 2**22  # Bytes, from which NumPy asks Linux for them.
-ALIGNMENT = 64  # Bytes, as torch aligns its own memory, so that rounding does not vary.
 
 
 class FusedSteps:
@@ -31,8 +29,8 @@ class FusedSteps:
         self.sources = C.shape[0] // A.shape[0]
         # C and H touch few rows, so they are cut down to those.
         with lasting():
-            self.loaded_rows, self.C = _without_empty_rows(C)
-            self.observed_rows, self.H_adjoint = _without_empty_rows(H.H)
+            self.loaded_rows, self.C = without_empty_rows(C)
+            self.observed_rows, self.H_adjoint = without_empty_rows(H.H)
         self._blocks = {1: _Block(self, 1)}  # By the number of runs in a batch.
 
     def iterate(self, runs: Sequence[tuple[Data, Tensor, Tensor]], k: int) -> list[Inner]:
@@ -87,7 +85,7 @@ class _Block:
     ) -> Inner:
         load = steps.C @ sigma
         traced = steps.is_traced(fields, load, data.g, data.weights)
-        result = None if traced or not k else _empty_like(fields)
+        result = None if traced or not k else aligned_empty_like(fields)
         with self._scratch(None if traced else fields) as (first, second):
             for remaining in reversed(range(max(k, 1))):
                 defect = self._defect(steps, fields, load, data, first)
@@ -127,28 +125,6 @@ class _Block:
         try:
             pair = self._idle.pop()  # Atomic, so threads that share a problem never share a pair.
         except IndexError:
-            pair = _empty_like(like), _empty_like(like)
+            pair = aligned_empty_like(like), aligned_empty_like(like)
         yield pair
         self._idle.append(pair)
-
-
-def _empty_like(x: Tensor) -> Tensor:
-    """NumPy asks Linux for huge pages, which a large block fills and reads much faster."""
-    if x.device.type != "cpu" or x.nbytes < HUGE_PAGES_FROM:
-        return x.new_empty(x.shape)
-    memory = np.empty(x.nbytes + ALIGNMENT, np.uint8)
-    start = -memory.ctypes.data % ALIGNMENT
-    return torch.from_numpy(memory[start : start + x.nbytes]).view(x.dtype).view(x.shape)
-
-
-def _without_empty_rows(op: Operator) -> tuple[Array, Operator]:
-    rows = op.support().astype(np.int64)
-    if 0 < len(rows) < op.shape[0]:
-        return rows, op.take_rows(rows)
-    return np.arange(op.shape[0]), op
-
-
-def __getattr__(name: str) -> Any:
-    if name == "Block":
-        return importlib.import_module("torchshot.problems.released").Block
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,6 +14,7 @@ from torchshot.errors import ConvergenceError, InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.sparse import Sparse
+from torchshot.linalg.structure import independent_columns, is_always_hermitian
 from torchshot.problems.composed import ComposedProblem
 from torchshot.problems.data import Data
 from torchshot.problems.equation import Equation, LinearSystem
@@ -22,8 +23,6 @@ from torchshot.problems.layout import Layout
 
 # |σ| must stay below this share of log(largest number), or the squares of A's entries overflow.
 EXPONENT_SHARE = 0.42
-ASSEMBLY_ROUNDINGS = 8  # An asymmetry within this many ε of a row's size comes from assembly.
-RANK_POWER = 0.7  # Singular values below ε to this power, relative to the largest, count as zero.
 
 
 class CoefficientProblem(ComposedProblem):
@@ -102,7 +101,7 @@ class CoefficientEquation(Equation):
                 f"f has shape {tuple(f.shape)}, but terms has shape {terms.shape}: pass f with "
                 f"shape ({n},), or ({n}, s) for s sources."
             )
-        self.f, mixing = _independent(f.reshape(n, -1))
+        self.f, mixing = independent_columns(f.reshape(n, -1))
         self.u0 = torch.zeros_like(self.f).detach()
         self.layout = Layout((n,) if f.ndim == 1 else self.f.shape, self.f.shape[1], mixing=mixing)
 
@@ -120,7 +119,7 @@ class CoefficientEquation(Equation):
         values = np.zeros(len(entries), fixed.dtype)
         np.add.at(values, slot[terms.nnz :], fixed.data)
         self.pattern = pattern
-        self.is_hermitian = _is_hermitian(entries, n, spread, values)
+        self.is_hermitian = is_always_hermitian(entries, n, spread, values)
         self.spread = place.operator(spread, "terms")  #: From exp(σ) to A's values.
         self.constant = place.tensor(values, "constant")
         self.ones = Sparse(pattern, torch.ones_like(self.constant), "native", place.device)
@@ -174,29 +173,3 @@ class _System(LinearSystem):
             )
             for x in to_numpy(u).T
         ]
-
-
-def _is_hermitian(entries: Any, n: int, spread: sp.csr_array, constant: Any) -> bool:
-    """Whether A(σ) is Hermitian for every σ, up to the rounding of its assembly."""
-    rows, columns = np.divmod(entries, n)
-    mirror = np.searchsorted(entries, columns * n + rows).clip(max=len(entries) - 1)
-    if not np.array_equal(entries[mirror], columns * n + rows):
-        return False
-    for part in (spread @ np.random.default_rng(0).uniform(1, 2, spread.shape[1]), constant):
-        row_sizes = np.bincount(rows, abs(part), n)
-        scale = np.minimum(row_sizes[rows], row_sizes[columns])
-        rounding = ASSEMBLY_ROUNDINGS * np.finfo(float).eps * scale
-        if (abs(part - part[mirror].conj()) > rounding).any():
-            return False
-    return True
-
-
-def _independent(f: Tensor) -> tuple[Tensor, Tensor | None]:
-    """Independent columns, and the matrix that mixes them into those of f, if they are fewer."""
-    if f.requires_grad:  # A change of f need not keep its columns dependent.
-        return f, None
-    _, values, rows = torch.linalg.svd(f, full_matrices=False)
-    rank = int((values > torch.finfo(f.dtype).eps ** RANK_POWER * values[0]).sum())
-    if not 0 < rank < f.shape[1]:
-        return f, None
-    return f @ rows[:rank].mH, rows[:rank]

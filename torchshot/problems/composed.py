@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -16,9 +16,10 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, Placement
 from torchshot.linalg.krylov import METHODS, require_definite
-from torchshot.linalg.norms import norm, random_like, real_dot, size
-from torchshot.linalg.primitive import may_be_traced
-from torchshot.problems.base import Assessment, Fields, Inner, Problem
+from torchshot.linalg.norms import norm, real_dot, size
+from torchshot.linalg.tracing import may_be_traced
+from torchshot.problems.accuracy import AS_IS, Accuracy, Fields, Inner, Solved, without_adjoint
+from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
 from torchshot.problems.equation import Equation, System
 from torchshot.problems.exact import ExactSolver
@@ -30,14 +31,10 @@ from torchshot.problems.inner_solver import (
     join_fields,
     split_fields,
 )
+from torchshot.problems.loss import SquaredLoss
 from torchshot.problems.observation import observation_of
 from torchshot.problems.sensitivity import Sensitivity, sensitivity_of
 from torchshot.problems.steps import Steps, krylov_steps, plain_steps, residual_norms
-
-if TYPE_CHECKING:
-    from torchshot.problems.linear import LinearProblem
-
-SCALE_TOLERANCE = 1e-3  # Of a solve that only has to give an order of magnitude.
 
 
 class ComposedProblem(Problem):
@@ -80,7 +77,8 @@ class ComposedProblem(Problem):
         self.n_sigma = equation.n_sigma or 0  # With 0, it is known once a σ has been seen.
         self.n_g = data.g.numel() if data.H is None else len(data.g)
         self.observation = observation_of(data, equation.layout, equation.u0)
-        self.is_linear = equation.is_linear and data.H is not None
+        is_squared = isinstance(data.loss, SquaredLoss)
+        self.is_linear = equation.is_linear and data.H is not None and is_squared
         self._last_system: tuple[Tensor, System] | None = None
         self._set_data(data)
         self.solver = solver
@@ -89,7 +87,7 @@ class ComposedProblem(Problem):
         return self.__dict__ | {"_last_system": None}  # It may hold one of autograd's graphs.
 
     def _set_data(self, data: Data) -> None:
-        self.data = data
+        self.data = data.for_predictions(self.observation.is_complex)
         self._adjoint_scale: float | None = None
 
     @property
@@ -291,23 +289,33 @@ class ComposedProblem(Problem):
             raise InputError("A batch shares one problem: make its data sets with `with_data`.")
         return self._fused.iterate(twins, k)
 
-    @torch.no_grad()
-    def approach(self, fields: Fields, sigma: Tensor, reduction: float) -> tuple[Inner, int]:
+    def solve(self, fields: Fields, sigma: Tensor, accuracy: Accuracy) -> Solved:
         u, q, anchor = split_fields(fields)
-        solver = self.exact_solver(sigma, anchor, finishing=True)
-        u = solver.approach(u, reduction)
+        if accuracy == AS_IS:
+            residual = self._system(sigma).residual(u)
+            misfit = self.misfit(u) - real_dot(q, residual)
+            return without_adjoint(fields, sigma, misfit, norm(residual.detach()))
+        if accuracy.reduction is not None:
+            return self._solve_inexactly(fields, sigma, accuracy)
+        solver = self._solver_at(sigma, u, anchor, accuracy)
+        u = solver.state(u)
+        if not accuracy.has_adjoint:
+            return without_adjoint(join_fields(u, q, solver.anchor), sigma, self.misfit(u))
+        q = solver.adjoint(u, self.adjoint_load(u), q.detach())
+        return Solved(self.iterate(join_fields(u, q, solver.anchor), sigma, 0))
+
+    @torch.no_grad()
+    def _solve_inexactly(self, fields: Fields, sigma: Tensor, accuracy: Accuracy) -> Solved:
+        u, q, anchor = split_fields(fields)
+        solver = self._solver_at(sigma, u, anchor, accuracy)
+        u = solver.state(u)
         point = solver.system.linearize(u)
         load = self.adjoint_load(u)
         q = q - solver.solve(point.A, u, point.A.H @ q - load, adjoint=True)
         misfit = self.misfit(u) - real_dot(q, point.residual)
         residuals = residual_norms(point.residual, point.A.H @ q - load)
         inner = Inner(join_fields(u, q, solver.anchor), misfit, point.gradient(q), residuals)
-        return inner, math.ceil(solver.steps / 2)
-
-    def assess(self, fields: Fields, sigma: Tensor) -> Assessment:
-        u, q, _ = split_fields(fields)
-        residual = self._system(sigma).residual(u)
-        return Assessment(self.misfit(u) - real_dot(q, residual), norm(residual.detach()))
+        return Solved(inner, math.ceil(solver.steps / 2))
 
     def _read(self, fields: Fields, sigma: Tensor) -> Inner:
         u, q, _ = split_fields(fields)
@@ -328,25 +336,13 @@ class ComposedProblem(Problem):
     def exact_solver(
         self, sigma: Tensor, anchor: Anchor | None = None, finishing: bool = False
     ) -> ExactSolver:
-        """What solves at `sigma`, from the P of `anchor`. `ExactSolver` explains `finishing`."""
-        return ExactSolver(self._preconditioning, self._system(sigma), sigma, anchor, finishing)
+        """What solves exactly at `sigma`, from the P of `anchor`; as a check, if `finishing`."""
+        return self._solver_at(sigma, self.equation.u0, anchor, Accuracy(is_check=finishing))
 
-    def solve_exactly(self, sigma: Tensor, start: Fields | None = None) -> Inner:
-        return self._solve(sigma, self.pack() if start is None else start, False)
-
-    def finish_solves(self, sigma: Tensor, start: Fields) -> Inner:
-        return self._solve(sigma, start, True)
-
-    def _solve(self, sigma: Tensor, start: Fields, finishing: bool) -> Inner:
-        u, q, anchor = split_fields(start)
-        solver = self.exact_solver(sigma, anchor, finishing)
-        u = solver.state(u)
-        q = solver.adjoint(u, self.adjoint_load(u), q.detach())
-        return self.iterate(join_fields(u, q, solver.anchor), sigma, 0)
-
-    def exact_misfit(self, sigma: Tensor, start: Fields | None = None) -> Tensor:
-        u, _, anchor = split_fields(self.pack() if start is None else start)
-        return self.misfit(self.exact_solver(sigma, anchor, start is not None).state(u))
+    def _solver_at(
+        self, sigma: Tensor, u: Tensor, anchor: Anchor | None, accuracy: Accuracy
+    ) -> ExactSolver:
+        return ExactSolver(self._preconditioning, self._system(sigma), sigma, u, anchor, accuracy)
 
     def unrolled_misfit(self, fields: Fields, sigma: Tensor, steps: int) -> Tensor:
         u, _, anchor = split_fields(fields)
@@ -365,27 +361,13 @@ class ComposedProblem(Problem):
             from_data = self.observation.linearize(u0).pullback(
                 data.weighted(data.weighted(data.g))
             )
-            self._adjoint_scale = max(size(self.adjoint_load(u0)), size(from_data))
+            sizes = size(self.adjoint_load(u0)), size(from_data)
+            # An observation such as a logarithm has no derivative at u = 0, and so gives no scale.
+            self._adjoint_scale = max(sizes) if math.isfinite(sum(sizes)) else math.inf
         return self._system(sigma).scale(u0), self._adjoint_scale
 
     @torch.no_grad()
-    def gradient_scale(self, sigma: Tensor, fields: Fields) -> float:
-        u, _, anchor = split_fields(fields)
-        solver = self.exact_solver(sigma, anchor, finishing=True)
-        prediction = self.observation.linearize(u)
-        # Random signs, as the data themselves may be just what σ cannot reach.
-        magnitudes = torch.maximum(self.data.g.abs(), prediction.value.abs())
-        residual = self.data.weighted(random_like(self.data.g).sgn() * magnitudes)
-        point = solver.system.linearize(u)
-        load = prediction.pullback(self.data.weighted(residual))
-        q = solver.solve(point.A, u, load, adjoint=True, tolerance=SCALE_TOLERANCE)
-        return size(point.gradient(q))
-
-    def linearized(self, sigma: ArrayLike) -> LinearProblem:
-        from torchshot.problems.linearization import linearized  # It builds on this module.
-
-        return linearized(self, self.as_sigma(sigma, "sigma").detach())
-
-    @torch.no_grad()
     def sensitivity(self, sigma: Tensor, fields: Fields, tolerance: float | None) -> Sensitivity:
-        return sensitivity_of(self, sigma, fields, tolerance)
+        u, _, anchor = split_fields(fields)
+        solver = self._solver_at(sigma, u, anchor, Accuracy(tolerance or 0.0))
+        return sensitivity_of(self.equation, self.observation, self.data, solver, sigma, fields)

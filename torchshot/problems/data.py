@@ -12,6 +12,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement, without_mask
 from torchshot.linalg.operator import Operator
+from torchshot.problems.loss import Loss, SquaredLoss
 
 
 class Data:
@@ -34,6 +35,8 @@ class Data:
     2.0
     """
 
+    loss: Loss = SquaredLoss()
+
     def __init__(
         self,
         observe: MatrixLike | Callable[[Tensor], Tensor],
@@ -53,8 +56,9 @@ class Data:
         self.shape = tuple(np.shape(without_mask(g)[0]))  #: Of g, as it was given.
         if self.H is not None:
             _check_rows(self.shape, self.H)
-        #: Whether `noise` was given; or `weights`, which then stand for its reciprocal.
-        self.is_noise_known = noise is not None or weights is not None
+        #: Whether `noise` was given; or `weights` that are no mere mask, and so stand for 1/noise.
+        self.is_noise_known = noise is not None or not (weights is None or _is_mask(weights))
+        self.has_weights = weights is not None
         self._given_weights = self._combined(weights, noise)
         self._take(g)
 
@@ -104,6 +108,22 @@ class Data:
         measured = self.g.numel() if self.weights is None else int(self.weights.count_nonzero())
         return measured * (2 if self.g.is_complex() else 1)
 
+    def for_predictions(self, are_complex: bool) -> Data:
+        """The same data, as complex numbers only if they or their predictions are complex."""
+        if are_complex == self.g.is_complex() or (not are_complex and self.g.imag.any()):
+            return self
+        data = copy.copy(self)
+        data.g = self.g.to(self.g.dtype.to_complex()) if are_complex else self.g.real
+        return data
+
+    def reweighted(self, predicted: Tensor) -> Data:
+        """Data with the squared loss, and with these data's gradient at `predicted`."""
+        if (weights := self.loss.weights(self.residual(predicted))) is None:
+            return self
+        data = copy.copy(self)
+        data.loss, data.weights = SquaredLoss(), self.weighted(weights.sqrt())
+        return data
+
     def weighted(self, values: Tensor) -> Tensor:
         """`values`, which are like g, times the weights."""
         return values if self.weights is None else self.weights * values
@@ -114,8 +134,7 @@ class Data:
 
     def misfit_terms(self, predicted: Tensor) -> Tensor:
         """Each datum's share of the misfit of the `predicted` data."""
-        residual = self.residual(predicted)
-        return (residual.conj() * residual).real / 2
+        return self.loss.value(self.residual(predicted))
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """The misfit of the `predicted` data."""
@@ -123,7 +142,7 @@ class Data:
 
     def misfit_gradient(self, predicted: Tensor) -> Tensor:
         """The misfit's gradient in the `predicted` data."""
-        return self.weighted(self.residual(predicted))
+        return self.weighted(self.loss.gradient(self.residual(predicted)))
 
     def _take(self, g: ArrayLike) -> None:
         g, kept = without_mask(g)
@@ -189,6 +208,13 @@ class Data:
 def is_function_of_state(observe: object) -> bool:
     """Whether it is a function. SciPy's operators can be called, but count as matrices."""
     return callable(observe) and not hasattr(observe, "matvec")
+
+
+def _is_mask(weights: ArrayLike) -> bool:
+    """Whether they only say which data there are: an array of zeros and ones."""
+    values = without_mask(weights)[0]
+    values = values if isinstance(values, Tensor) else np.asarray(values)
+    return values.ndim > 0 and bool(((values == 0) | (values == 1)).all())
 
 
 def _check_rows(shape: tuple[int, ...], H: Operator) -> None:

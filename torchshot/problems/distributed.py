@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,15 +11,18 @@ from torch import Tensor
 from torchshot.errors import ConvergenceError
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.derivatives import refusing
-from torchshot.problems.base import Assessment, Fields, Inner, Problem
+from torchshot.linalg.ranks import NO_DERIVATIVE, Ranks
+from torchshot.linalg.ranks import LostRankError as LostRankError  # Released here.
+from torchshot.problems.accuracy import Fields
+from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
-from torchshot.problems.division import NO_DERIVATIVE, ByParts, BySources, Ranks
-from torchshot.problems.division import LostRankError as LostRankError  # Released here.
+from torchshot.problems.division import ByParts, BySources
 from torchshot.problems.joint import Joint
 from torchshot.problems.sensitivity import Sensitivity
+from torchshot.problems.sums import Sum, Work
 
 
-class Distributed(Problem):
+class Distributed(Sum):
     """Each rank iterates its own share. An outer step sums the gradient and a few scalars.
 
     A `Joint` with a part for each rank is divided by parts, and any other problem by sources.
@@ -86,76 +88,19 @@ class Distributed(Problem):
     def stored(self, fields: Fields) -> dict[str, Tensor]:
         return self._division.stored(fields)
 
-    def iterate(self, fields: Fields, sigma: Tensor, k: int) -> Inner:
-        return self._joined(lambda: self._local.iterate(fields, sigma, k))
-
-    def solve_exactly(self, sigma: Tensor, start: Fields | None = None) -> Inner:
-        return self._joined(lambda: self._local.solve_exactly(sigma, start))
-
-    def finish_solves(self, sigma: Tensor, start: Fields) -> Inner:
-        return self._joined(lambda: self._local.finish_solves(sigma, start))
-
-    def approach(self, fields: Fields, sigma: Tensor, reduction: float) -> tuple[Inner, int]:
-        steps = []
-
-        def own() -> Inner:
-            inner, made = self._local.approach(fields, sigma, reduction)
-            steps.append(made)
-            return inner
-
-        inner = self._joined(own)
-        return inner, max(self._ranks.counts(steps[0]))
-
-    def assess(self, fields: Fields, sigma: Tensor) -> Assessment:
-        def own() -> Tensor:
-            misfit, residual = self._local.assess(fields, sigma)
-            return torch.stack([misfit.double(), residual.double() ** 2])
-
-        misfit, square = self._total(2, own)
-        return Assessment(misfit.to(sigma), square.detach().sqrt().to(sigma))
-
-    def exact_misfit(self, sigma: Tensor, start: Fields | None = None) -> Tensor:
-        return self._total(1, lambda: self._local.exact_misfit(sigma, start)[None])[0].to(sigma)
-
-    def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
-        state, adjoint = self._norms(2, lambda: self._local.residual_scales(sigma))
-        return state, adjoint
-
-    def gradient_scale(self, sigma: Tensor, fields: Fields) -> float:
-        return self._norms(1, lambda: [self._local.gradient_scale(sigma, fields)])[0]
-
-    def _joined(self, work: Callable[[], Inner]) -> Inner:
-        done: list[Inner] = []
-
-        def readings() -> Tensor:
-            inner = work()
-            done.append(inner)
-            parts = inner.misfit[None], inner.residuals.double() ** 2, inner.gradient
-            return torch.cat([part.double() for part in parts])
-
-        sums = self._total(3 + self.n_sigma, readings)
-        misfit = sums[0]
-        residuals = sums[1:3].detach().sqrt()
-        gradient = sums[3:]
-        real = self.dtype.to_real()
-        return Inner(done[0].fields, misfit.to(real), gradient.to(real), residuals.to(real))
-
-    def _norms(self, count: int, work: Callable[[], Any]) -> list[float]:
-        def squares() -> Tensor:
-            return torch.tensor(work(), dtype=torch.float64, device=self.device).square()
-
-        return self._total(count, squares).sqrt().tolist()
-
-    def _total(self, count: int, work: Callable[[], Tensor]) -> Tensor:
-        """The sum of each rank's `count` numbers. If a solve fails on one rank, it does on all."""
+    def _reduce(self, work: Work, fields: Fields | None, count: int) -> tuple[Tensor, Any]:
+        """A last number counts the ranks whose solves have failed, so that all of them fail."""
         failure: ConvergenceError | None = None
         try:
-            own = work().double()
+            own, kept = work(self._local, fields)
         except ConvergenceError as error:
             failure = error
-            own = torch.zeros(count, dtype=torch.float64, device=self.device)
+            own, kept = torch.zeros(count, dtype=torch.float64, device=self.device), None
         failures = own.new_tensor([0 if failure is None else 1])
         sums = self._ranks.summed(torch.cat([own.detach(), failures]))
         if sums[-1] > 0:
             raise failure or ConvergenceError("The equations of another rank cannot be solved.")
-        return refusing(sums[:-1], NO_DERIVATIVE, own)
+        return refusing(sums[:-1], NO_DERIVATIVE, own), kept
+
+    def _most(self, counts: list[int]) -> int:
+        return max(self._ranks.counts(max(counts)))

@@ -5,21 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchshot.errors import InputError, NotApplicableError
+from torchshot.linalg.autodiff import BlockMap, Evaluation
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.norms import size
 from torchshot.linalg.operator import Operator
-from torchshot.problems.autodiff import Evaluation
 from torchshot.problems.layout import Layout
-
-if TYPE_CHECKING:
-    from torchshot.problems.block import FusedSteps
-    from torchshot.problems.observation import Observation
 
 OPAQUE = (
     "Autograd cannot follow {variable} through {function}: write it in torch, with no detach, "
@@ -94,8 +90,8 @@ class Equation(ABC):
         """The inverse of ∂R/∂u, if that never changes. `P_inverse` may help to apply it."""
         return None
 
-    def fused_steps(self, observation: Observation, P_inverse: Operator) -> FusedSteps | None:
-        """A faster way to make plain steps with this `observation` and `P_inverse`, if any."""
+    def fused_steps(self, observation: Any, P_inverse: Operator) -> Any:
+        """The `FusedSteps` for this `observation` and `P_inverse`, if it has that fast path."""
         return None
 
 
@@ -227,29 +223,6 @@ class _AutogradPoint(Linearization):
         return -self._evaluation.product(1, direction)
 
 
-class BlockMap(Operator):
-    """A derivative in u, given by its product and its adjoint's on blocks shaped like `like`."""
-
-    is_complex_linear = False
-
-    def __init__(
-        self, like: Tensor, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
-    ) -> None:
-        super().__init__((len(like), len(like)), like.dtype, like.device)
-        self._like, self._forward, self._backward = like, forward, adjoint
-
-    def _matmul(self, x: Tensor) -> Tensor:
-        return self._forward(x)
-
-    @property
-    def H(self) -> Operator:
-        # Not remembered, as the cycle between the two would keep a large graph alive.
-        return self._adjoint()
-
-    def _adjoint(self) -> Operator:
-        return BlockMap(self._like, self._backward, self._forward)
-
-
 def followed(pulled: Tensor | None, variable: str, function: str) -> Tensor:
     """A pullback, if autograd has found one."""
     if pulled is None:
@@ -264,6 +237,6 @@ def check_like_state(value: Any, u: Tensor, name: str) -> Tensor:
     if (value.shape, value.dtype) != (u.shape, u.dtype):
         raise InputError(
             f"{name} returned shape {tuple(value.shape)} in {value.dtype}, for a u of shape "
-            f"{tuple(u.shape)} in {u.dtype}: make it return the like of u."
+            f"{tuple(u.shape)} in {u.dtype}: make it return a tensor with the shape and dtype of u."
         )
     return value

@@ -23,10 +23,12 @@ from torchshot.linalg.convergence import (
 )
 from torchshot.linalg.derivatives import linear_response
 from torchshot.linalg.factorize import Inverse
-from torchshot.linalg.krylov import cg, gmres
+from torchshot.linalg.krylov import cg, gmres, row_weights
 from torchshot.linalg.norms import norm, random_like
 from torchshot.linalg.operator import Operator
-from torchshot.linalg.primitive import is_traced, may_be_traced
+from torchshot.linalg.tracing import is_traced, may_be_traced
+from torchshot.linalg.wrappers import Counted
+from torchshot.problems.accuracy import Accuracy
 from torchshot.problems.equation import Linearization, System
 from torchshot.problems.inner_solver import Anchor, Preconditioning
 
@@ -48,17 +50,15 @@ NO_ROOT = (
     "solution there, or start from a u0 that is closer to it."
 )
 
-CONVERGED_POWER = (
-    2 / 3
-)  # Newton's steps, and plain ones that finish a solve, go to ε to this power.
+# Newton's steps, and plain ones that finish a solve, go to ε to this power.
+CONVERGED_POWER = 2 / 3
 PLAIN_ROUNDINGS = 4  # By default, plain steps to a fixed point go to this many times ε.
 
 
 class ExactSolver:
-    """Solves at one σ. The results have the first derivatives of the true solutions.
+    """Solves at one σ, near the state `u` and to one `accuracy`, from the P of `anchor`.
 
-    With `finishing`, the start is close, so iterating is cheaper than factoring a constant A; and
-    the result serves as a check, so the inner solver's own `tolerance` does not loosen it.
+    The results of exact solves have the first derivatives of the true solutions.
     """
 
     def __init__(
@@ -66,41 +66,29 @@ class ExactSolver:
         preconditioning: Preconditioning,
         system: System,
         sigma: Tensor,
+        u: Tensor,
         anchor: Anchor | None,
-        finishing: bool,
+        accuracy: Accuracy,
     ) -> None:
-        self._equation, self._method = preconditioning.equation, preconditioning.solver.method
-        self._preconditioning, self._sigma, self._finishing = preconditioning, sigma, finishing
-        self._tolerance = None if finishing else preconditioning.solver.tolerance
+        solver = preconditioning.solver
+        self._equation, self._method = preconditioning.equation, solver.method
+        self._preconditioning, self._sigma, self._u = preconditioning, sigma, u
+        self._is_exact = accuracy.reduction is None
+        self._iterates_first = accuracy.is_check or not self._is_exact
+        self._tolerance = accuracy.reduction if self._iterates_first else solver.tolerance
         self._eps = torch.finfo(sigma.dtype).eps
+        self._row_weights: dict[bool, Tensor | None] = {}  # Of A, and of its adjoint.
+        self._P_may_suffice = True
         self.system = system
-        self.anchor = anchor  #: It changes when P is made anew.
         self.steps = 0  #: Applications of P⁻¹ so far.
-        self._is_approximate = False
-        self._may_be_exact = True
-
-    def start_at(self, u: Tensor, tolerance: float | None) -> None:
-        """From now on, solve near u and only to `tolerance`: by Krylov steps, on an old P."""
-        self._u, self._tolerance, self._is_approximate = u, tolerance, True
-        if self.anchor is None or not self._preconditioning.solver.drift:
-            self.anchor = self._preconditioning.current(self.anchor, self._sigma, u)
-
-    def approach(self, u: Tensor, reduction: float) -> Tensor:
-        """A u whose residual is `reduction` times that of this one, or at the level of rounding."""
-        self.start_at(u, reduction)
-        if linear := self.system.as_linear():
-            return u - self.solve(linear.A, u, linear.residual(u))
-        goal = reduction * norm(self.system.residual(u), 0)
-
-        def step(u: Tensor) -> tuple[Tensor, float]:
-            u, change = self._newton_step(u, max(reduction, NEWTON_FORCING))
-            has_fallen = bool((norm(self.system.residual(u), 0) <= goal).all())
-            return u, 0.0 if has_fallen and math.isfinite(change) else change
-
-        return converge(step, u, self._eps**CONVERGED_POWER, MOST_NEWTON_STEPS, NO_ROOT)
+        if not self._is_exact and (anchor is None or not solver.drift):
+            anchor = preconditioning.current(anchor, sigma, u)
+        self.anchor = anchor  #: It changes when P is made anew.
 
     def state(self, start: Tensor) -> Tensor:
         """The u with R(u, σ) = 0, iterated from `start`."""
+        if not self._is_exact:
+            return self._lower_residual(start)
         linear = self.system.as_linear()
         if linear and (inverse := self._differentiable_inverse(linear.A)):
             u = inverse @ linear.load
@@ -155,7 +143,7 @@ class ExactSolver:
             return self._with_constant_matrix(A, b, start, adjoint, tolerance)
         anchor, preconditioning = self.anchor, self._preconditioning
         sigma = self._sigma.detach()
-        may_renew = self._is_approximate or preconditioning.watches(anchor)
+        may_renew = not self._is_exact or preconditioning.watches(anchor)
         if anchor and may_renew and not preconditioning.is_at(anchor, sigma, u):
             trial = _steps_on_old_P(anchor.krylov_rate, tolerance)
             start, left = self._krylov_steps(A, b, start, adjoint, tolerance, trial)
@@ -180,16 +168,15 @@ class ExactSolver:
 
     def solve_block(self, A: Operator, u: Tensor, b: Tensor, adjoint: bool) -> Tensor:
         """`solve`, for one matrix and many columns. One sum of them tells if P⁻¹ alone will do."""
-        if not self._may_be_exact or self._tolerance is None:
+        if not self._P_may_suffice or not self._tolerance:
             return self.solve(A, u, b, adjoint=adjoint)
         x = self._counted(adjoint) @ b
-        mixture = random_like(b[0])
-        matrix = A.H if adjoint else A
-        load = b @ mixture
-        self._may_be_exact = bool(
-            norm(matrix @ (x @ mixture) - load) <= self._tolerance * norm(load)
-        )
-        return x if self._may_be_exact else self.solve(A, u, b, x, adjoint)
+        mixture = random_like(b[0])[:, None]
+        matrix, load = A.H if adjoint else A, b @ mixture
+        left = self._weighted_norms(matrix, matrix @ (x @ mixture) - load, adjoint)
+        goal = self._tolerance * self._weighted_norms(matrix, load, adjoint)
+        self._P_may_suffice = bool(left <= goal)
+        return x if self._P_may_suffice else self.solve(A, u, b, x, adjoint)
 
     def with_derivative(self, x: Tensor, defect: Tensor, adjoint: bool = False) -> Tensor:
         """The state or the `adjoint` x, with the derivative that keeps its `defect` zero."""
@@ -215,15 +202,38 @@ class ExactSolver:
 
     @property
     def _repeats_plain_steps(self) -> bool:
-        return (
-            self._equation.is_fixed_point
-            and self._method == "stationary"
-            and not self._is_approximate
-        )
+        return self._equation.is_fixed_point and self._method == "stationary" and self._is_exact
+
+    def _lower_residual(self, u: Tensor) -> Tensor:
+        """A u whose residual has fallen by the tolerance, or to the level of rounding."""
+        reduction = self._tolerance or 0.0
+        point = self.system.linearize(u)
+        if self.system.as_linear():
+            return u - self.solve(point.A, u, point.residual)
+        goal = reduction * self._weighted_norms(point.A, point.residual, False)
+
+        def step(u: Tensor) -> tuple[Tensor, float]:
+            u, change = self._newton_step(u, max(reduction, NEWTON_FORCING))
+            left = self._weighted_norms(point.A, self.system.residual(u), False)
+            return u, 0.0 if (left <= goal).all() and math.isfinite(change) else change
+
+        return converge(step, u, self._eps**CONVERGED_POWER, MOST_NEWTON_STEPS, NO_ROOT)
+
+    def _weights(self, matrix: Operator, adjoint: bool) -> Tensor | None:
+        """What evens out the rows of `matrix`, which is A or its `adjoint`."""
+        if adjoint not in self._row_weights:
+            # The adjoint's unknowns take the inverse units of A's rows.
+            units = self._weights(matrix.H, False) if adjoint else None
+            self._row_weights[adjoint] = row_weights(matrix, self._u, units)
+        return self._row_weights[adjoint]
+
+    def _weighted_norms(self, matrix: Operator, block: Tensor, adjoint: bool) -> Tensor:
+        weights = self._weights(matrix, adjoint)
+        return norm(block if weights is None else weights * block, 0)
 
     def _differentiable_inverse(self, A: Operator) -> Operator | None:
         """The inverse of a constant A, through which autograd finds derivatives of any order."""
-        if self._finishing or not self._equation.is_linear or A.requires_grad:
+        if self._iterates_first or not self._equation.is_linear or A.requires_grad:
             return None
         return self._equation.inverse(self.P_inverse)
 
@@ -236,11 +246,11 @@ class ExactSolver:
         tolerance: float,
     ) -> Tensor:
         """A may be far too large to factor, so a check tries everything else first."""
-        if self._finishing and start is not None and self._method == "stationary":
+        if self._iterates_first and start is not None and self._method == "stationary":
             step = plain_step(lambda x: A @ x - b, self._counted(adjoint))
             with contextlib.suppress(ConvergenceError):
                 return converge(step, start, self._eps**CONVERGED_POWER, PLAIN_TRIAL, "")
-        if self._finishing:
+        if self._iterates_first:
             with contextlib.suppress(ConvergenceError):
                 return self._by_krylov_steps(A, b, start, adjoint, tolerance)
         if (inverse := self._equation.inverse(self.P_inverse)) is None:
@@ -267,21 +277,23 @@ class ExactSolver:
         if left <= tolerance:
             return x
         if self._uses_cg(A):
-            return krylov_solve(A, self._counted(adjoint), b, start, tolerance)
+            weights = self._weights(A, adjoint)
+            return krylov_solve(A, self._counted(adjoint), b, start, tolerance, weights=weights)
         raise unconverged(KRYLOV_STEPS, left)
 
     def _krylov_steps(
         self, A: Operator, b: Tensor, x: Tensor | None, adjoint: bool, tolerance: float, steps: int
     ) -> tuple[Tensor, float]:
         method = cg if self._uses_cg(A) else gmres
-        return krylov_attempt(A, self._counted(adjoint), b, x, tolerance, method, steps)
+        weights = self._weights(A, adjoint)
+        return krylov_attempt(A, self._counted(adjoint), b, x, tolerance, method, steps, weights)
 
     def _uses_cg(self, A: Operator) -> bool:
         """CG needs less memory, and with a good P it often works on an indefinite A too."""
         return self._method == "cg" or (A.H is A and self.P_inverse.H is self.P_inverse)
 
     def _counted(self, adjoint: bool) -> Operator:
-        return _Counted(self.P_inverse.H if adjoint else self.P_inverse, self._count)
+        return Counted(self.P_inverse.H if adjoint else self.P_inverse, self._count)
 
     def _count(self, block: Tensor) -> None:
         self.steps += 1
@@ -312,18 +324,3 @@ def _steps_on_old_P(fresh_rate: float, tolerance: float) -> int:
     if not 0 < fresh_rate < 1:
         return OLD_P_TRIAL
     return max(OLD_P_TRIAL, min(math.ceil(2 * math.log(tolerance, fresh_rate)), KRYLOV_STEPS))
-
-
-class _Counted(Operator):
-    """An operator that tells `count` of each block that it is applied to."""
-
-    def __init__(self, operator: Operator, count: Callable[[Tensor], None]) -> None:
-        super().__init__(operator.shape, operator.dtype, operator.device)
-        self._operator, self._count = operator, count
-
-    def _matmul(self, x: Tensor) -> Tensor:
-        self._count(x)
-        return self._operator @ x
-
-    def _adjoint(self) -> Operator:
-        return _Counted(self._operator.H, self._count)

@@ -13,11 +13,11 @@ from torch import Tensor
 from torchshot.errors import ConvergenceError, InputError, SingularError, check_choice, check_number
 from torchshot.linalg import factorize
 from torchshot.linalg.convert import MatrixLike, is_list_of_matrices
-from torchshot.linalg.derivatives import linear_response, refusing
 from torchshot.linalg.krylov import METHODS, require_definite
 from torchshot.linalg.norms import random_like, size
 from torchshot.linalg.operator import Columnwise, Identity, Operator, lasting
-from torchshot.linalg.primitive import is_traced, may_be_traced
+from torchshot.linalg.tracing import is_traced, may_be_traced
+from torchshot.linalg.wrappers import RefusingInverse, TracedInverse
 from torchshot.problems.equation import Equation
 
 LARGEST_DRIFT = 0.69  # Just below log 2: plain steps diverge once A has grown to twice P.
@@ -105,7 +105,7 @@ class Preconditioning:
         self.equation, self.solver = equation, solver
         self.made = 0  #: How many P's have been made.
         self.solves = 0  #: How many right-hand sides they have been applied to.
-        self.latest: Anchor | None = None
+        self._latest: Anchor | None = None
         is_default = solver.renewal == "auto" and equation.sigma_is_logarithm
         self._by_drift = is_default or solver.renewal == "drift" or not solver.drift
         #: The one P⁻¹, or None if it follows σ.
@@ -145,9 +145,10 @@ class Preconditioning:
 
     def at(self, sigma: Tensor, u: Tensor) -> Anchor:
         """A P made at σ and u. If autograd follows these, it follows P too."""
-        if self.latest is None or not self.is_at(self.latest, sigma, u):
-            self.latest = self._make(sigma.detach(), u.detach())
-        return self.traced(self.latest, sigma, u)
+        anchor = self._latest  # Read once, as another thread may replace it.
+        if anchor is None or not self.is_at(anchor, sigma, u):
+            anchor = self._latest = self._make(sigma.detach(), u.detach())
+        return self.traced(anchor, sigma, u)
 
     def traced(self, anchor: Anchor, sigma: Tensor, u: Tensor) -> Anchor:
         """An anchor that was made at σ and u, with the derivative of P in them, or its refusal."""
@@ -160,9 +161,11 @@ class Preconditioning:
         if is_traced(image):
             error = size(anchor.P_inverse @ image.detach() - probe) / size(probe)
             if error <= math.sqrt(torch.finfo(u.dtype).eps) and self.is_at(anchor, sigma, u):
-                return anchor._replace(P_inverse=_TracedInverse(anchor.P_inverse, matrix))
+                return anchor._replace(P_inverse=TracedInverse(anchor.P_inverse, matrix))
             causes.append(image)
-        return anchor._replace(P_inverse=_Refusing(anchor.P_inverse, causes)) if causes else anchor
+        if not causes:
+            return anchor
+        return anchor._replace(P_inverse=RefusingInverse(anchor.P_inverse, MOVING_P, causes))
 
     def _make(self, sigma: Tensor, u: Tensor) -> Anchor:
         make = self.solver.preconditioner
@@ -175,12 +178,9 @@ class Preconditioning:
                     require_definite(matrices[0], "A")
                 inverse = self._joined([self._checked(make(matrix)) for matrix in matrices])
         except InputError as error:
-            if (
-                not self.made
-                and isinstance(error, SingularError)
-                and self.equation.singular_message
-            ):
-                raise SingularError(self.equation.singular_message) from error
+            message = self.equation.singular_message
+            if message and isinstance(error, SingularError) and not self.made:
+                raise SingularError(message) from error
             if not self.made:
                 raise
             raise ConvergenceError(
@@ -231,7 +231,7 @@ class Anchored:
     def detach(self) -> Anchored:
         """The same values, cut from autograd's graph."""
         inverse = self.anchor.P_inverse
-        while isinstance(inverse, _TracedInverse | _Refusing):
+        while isinstance(inverse, TracedInverse | RefusingInverse):
             inverse = inverse.inverse
         return Anchored(self.block.detach(), self.anchor._replace(P_inverse=inverse))
 
@@ -253,36 +253,3 @@ def join_fields(u: Tensor, q: Tensor, anchor: Anchor | None) -> Tensor | Anchore
     """The inverse of `split_fields`."""
     block = torch.cat([u, q], 1)
     return block if anchor is None else Anchored(block, anchor)
-
-
-class _TracedInverse(Operator):
-    """An exact inverse, with the derivative −P⁻¹ dP P⁻¹."""
-
-    def __init__(self, inverse: Operator, matrix: Operator) -> None:
-        super().__init__(inverse.shape, inverse.dtype, inverse.device)
-        self.inverse, self._matrix = inverse, matrix
-
-    def _matmul(self, x: Tensor) -> Tensor:
-        inverse = self.inverse
-        y = inverse @ x
-        image = self._matrix @ y.detach()
-        if not is_traced(image):
-            return y
-        return y - linear_response(image, inverse.__matmul__, inverse.H.__matmul__)
-
-    def _adjoint(self) -> Operator:
-        return _TracedInverse(self.inverse.H, self._matrix.H)
-
-
-class _Refusing(Operator):
-    """An inverse that depends on `causes` in a way that autograd cannot follow."""
-
-    def __init__(self, inverse: Operator, causes: Sequence[Tensor]) -> None:
-        super().__init__(inverse.shape, inverse.dtype, inverse.device)
-        self.inverse, self._causes = inverse, causes
-
-    def _matmul(self, x: Tensor) -> Tensor:
-        return refusing(self.inverse @ x, MOVING_P, *self._causes)
-
-    def _adjoint(self) -> Operator:
-        return self if self.inverse.H is self.inverse else _Refusing(self.inverse.H, self._causes)

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -13,15 +11,14 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike
-from torchshot.linalg.norms import norm
-from torchshot.problems.base import Assessment, Fields, Inner, Problem
+from torchshot.problems.accuracy import Fields
+from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
-from torchshot.problems.linear import LinearProblem
-from torchshot.problems.linearization import joined
 from torchshot.problems.sensitivity import Sensitivity, Stacked
+from torchshot.problems.sums import Sum, Work
 
 
-class Joint(Problem):
+class Joint(Sum):
     """Recover one σ from several experiments, such as frequencies. Their misfits add up.
 
     A state's `u` and `p` are tuples, with an entry for each part, and `with_data` takes such a
@@ -32,7 +29,7 @@ class Joint(Problem):
         in_turn: Have `invert` bring the parts in one after the other. Frequencies from low to high
             so avoid the false minima of the high ones.
 
-    >>> from torchshot import OneShot, solve
+    >>> from torchshot import LinearProblem, OneShot, solve
     >>> parts = [LinearProblem([[0.5]], [[1.0]], [[1.0]], [g]) for g in (2.0, 6.0)]
     >>> round(solve(Joint(parts), OneShot(3, 0.1), 0.0).sigma.item(), 6)
     2.0
@@ -120,60 +117,24 @@ class Joint(Problem):
         triples = zip(self.parts, other.parts, fields, strict=True)
         return tuple(part.adopt(old, own) for part, old, own in triples)
 
-    def iterate(self, fields: Fields, sigma: Tensor, k: int) -> Inner:
-        return _total(part.iterate(own, sigma, k) for part, own in self._with(fields))
+    def _reduce(self, work: Work, fields: Fields | None, count: int) -> tuple[Tensor, Any]:
+        numbers, kept = zip(*(work(part, own) for part, own in self._with(fields)), strict=True)
+        return torch.stack(numbers).sum(0), kept
 
-    def solve_exactly(self, sigma: Tensor, start: Fields | None = None) -> Inner:
-        return _total(part.solve_exactly(sigma, own) for part, own in self._with(start))
-
-    def finish_solves(self, sigma: Tensor, start: Fields) -> Inner:
-        return _total(part.finish_solves(sigma, own) for part, own in self._with(start))
-
-    def exact_misfit(self, sigma: Tensor, start: Fields | None = None) -> Tensor:
-        return _sum(part.exact_misfit(sigma, own) for part, own in self._with(start))
+    def _most(self, counts: list[int]) -> int:
+        return max(counts)
 
     def unrolled_misfit(self, fields: Fields, sigma: Tensor, steps: int) -> Tensor:
-        return _sum(part.unrolled_misfit(own, sigma, steps) for part, own in self._with(fields))
-
-    def assess(self, fields: Fields, sigma: Tensor) -> Assessment:
-        parts = [part.assess(own, sigma) for part, own in self._with(fields)]
-        residuals = torch.stack([each.state_residual for each in parts])
-        return Assessment(_sum(each.misfit for each in parts), norm(residuals))
-
-    def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
-        state, adjoint = zip(*(part.residual_scales(sigma) for part in self.parts), strict=True)
-        return math.hypot(*state), math.hypot(*adjoint)
-
-    def gradient_scale(self, sigma: Tensor, fields: Fields) -> float:
-        return math.hypot(*(part.gradient_scale(sigma, own) for part, own in self._with(fields)))
-
-    def approach(self, fields: Fields, sigma: Tensor, reduction: float) -> tuple[Inner, int]:
-        parts = [part.approach(own, sigma, reduction) for part, own in self._with(fields)]
-        return _total(inner for inner, _ in parts), max(steps for _, steps in parts)
+        terms = [part.unrolled_misfit(own, sigma, steps) for part, own in self._with(fields)]
+        return torch.stack(terms).sum()
 
     def sensitivity(self, sigma: Tensor, fields: Fields, tolerance: float | None) -> Sensitivity:
-        return Stacked(
-            [part.sensitivity(sigma, own, tolerance) for part, own in self._with(fields)]
-        )
+        parts = [part.sensitivity(sigma, own, tolerance) for part, own in self._with(fields)]
+        return Stacked(parts, tuple)
 
     def predictions(self, fields: Fields) -> list[tuple[Data, Tensor]]:
         parts = [part.predictions(own) for part, own in self._with(fields)]
         return [pair for pairs in parts for pair in pairs] if all(parts) else []
-
-    def linearized(self, sigma: ArrayLike) -> LinearProblem:
-        if self.is_linear:
-            return self._as_linear
-        sigma = self.as_sigma(sigma, "sigma").detach()
-        return joined([part.linearized(sigma) for part in self.parts], sigma)
-
-    def for_theory(self) -> LinearProblem:
-        is_covered = self.is_linear and not self.has_krylov_steps
-        return self._as_linear if is_covered else super().for_theory()
-
-    @cached_property
-    def _as_linear(self) -> LinearProblem:
-        zero = self.as_sigma(0.0)
-        return joined([part.linearized(zero) for part in self.parts], zero)
 
     def _with(
         self, values: Sequence[Any] | None, name: str = "fields"
@@ -185,12 +146,3 @@ class Joint(Problem):
         raise InputError(
             f"This problem has {len(self.parts)} parts: pass a list of {name}, one each."
         )
-
-
-def _sum(terms: Iterable[Tensor]) -> Tensor:
-    return torch.stack(list(terms)).sum(0)
-
-
-def _total(parts: Iterable[Inner]) -> Inner:
-    fields, misfits, gradients, residuals = zip(*parts, strict=True)
-    return Inner(fields, _sum(misfits), _sum(gradients), norm(torch.stack(residuals), 0))

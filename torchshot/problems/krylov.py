@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from torchshot.errors import InputError, check_choice
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.krylov import METHODS
 from torchshot.problems.base import Problem
 from torchshot.problems.composed import ComposedProblem
-
-if TYPE_CHECKING:
-    from torchshot.problems.linear import LinearProblem
 
 
 class Krylov(ComposedProblem):
@@ -55,6 +52,6 @@ class Krylov(ComposedProblem):
         twin.data = twin._origin.data
         return twin
 
-    def linearized(self, sigma: ArrayLike) -> LinearProblem:
+    def linearized(self, sigma: ArrayLike) -> Any:
         plain = self.stationary
         return plain.linearized(sigma) if plain is self._origin else super().linearized(sigma)

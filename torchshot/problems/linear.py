@@ -174,9 +174,3 @@ class LinearProblem(ComposedProblem):
         return self.equation.at(sigma).load
 
     pull = ComposedProblem.adjoint_load  # Its name in release 0.1.
-
-    def linearized(self, sigma: ArrayLike) -> LinearProblem:
-        return self.with_solver(method="stationary") if self.has_krylov_steps else self
-
-    def for_theory(self) -> LinearProblem:
-        return super().for_theory() if self.has_krylov_steps else self

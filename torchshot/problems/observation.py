@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
+from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import Operator
-from torchshot.problems.autodiff import Evaluation
 from torchshot.problems.data import Data
 from torchshot.problems.equation import OPAQUE, followed
 from torchshot.problems.layout import Layout
@@ -27,6 +27,8 @@ class Prediction(NamedTuple):
 
 class Observation(ABC):
     """Maps a block of states to data."""
+
+    is_complex: bool  #: Whether the predicted data are. A complex state may give real ones.
 
     @abstractmethod
     def __call__(self, u: Tensor) -> Tensor: ...
@@ -63,6 +65,7 @@ class LinearObservation(Observation):
         self.H = H if layout.rows is None else H.take_columns(layout.rows.rows)
         self.offset = None if layout.fixed is None else H @ layout.fixed
         self.mixing, self._dtype = layout.mixing, dtype
+        self.is_complex = dtype.is_complex or H.dtype.is_complex
 
     def __call__(self, u: Tensor) -> Tensor:
         seen = self.product(u)
@@ -97,6 +100,7 @@ class FunctionObservation(Observation):
             raise InputError(OPAQUE.format(variable="u", function="observe")) from error
         if probe.pullback(0, torch.ones_like(probe.value)) is None:
             raise InputError(OPAQUE.format(variable="u", function="observe"))
+        self.is_complex = probe.value.is_complex()
         if (shape := tuple(probe.value.shape)) != data.shape:
             raise InputError(
                 f"g has shape {data.shape}, but observe(u0) has shape {shape}: pass g with shape "

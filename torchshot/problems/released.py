@@ -1,66 +1,103 @@
-"""Helpers that release 0.1 had in `splitting` and `block`, for programs that import them there."""
+"""The methods of `Problem` that `solve` has replaced, for the programs that call or write them."""
 
 from __future__ import annotations
 
-import torch
+from typing import Any, NamedTuple
+
 from torch import Tensor
 
-from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
-from torchshot.linalg.operator import Identity
-from torchshot.problems.base import Inner
-from torchshot.problems.data import Data
-from torchshot.problems.inner_solver import Inverted
-from torchshot.problems.linear import LinearProblem
-from torchshot.problems.splitting import Splitting, checked_operators
+from torchshot.errors import NotApplicableError
+from torchshot.linalg.norms import size
+from torchshot.problems.accuracy import (
+    AS_IS,
+    CHECK,
+    CHECK_STATE,
+    EXACT,
+    EXACT_STATE,
+    Accuracy,
+    Fields,
+    Inner,
+    Solved,
+    without_adjoint,
+)
+
+NEARBY = 1e-3  # A relative change of σ that is small, and still far above rounding in float32.
 
 
-def weighted_data(
-    place: Placement, g: ArrayLike, weights: ArrayLike | None
-) -> tuple[Tensor, Tensor | None]:
-    """g and its weights, in one shape. `Data` has taken this over."""
-    data = Data(torch.clone, g, weights=weights, dtype=place.dtype, device=place.device)
-    return data.g, data.weights
+class Assessment(NamedTuple):
+    misfit: Tensor
+    state_residual: Tensor
 
 
-def checked_splitting(
-    place: Placement,
-    names: str,
-    square: MatrixLike,
-    coupling: MatrixLike,
-    H: MatrixLike,
-    g: ArrayLike,
-    load: ArrayLike | None,
-    weights: ArrayLike | None,
-) -> Splitting:
-    """A splitting with P = I. `checked_operators` has taken this over."""
-    operators, data = checked_operators(place, names, square, coupling, load, H, g, weights)
-    A, C, f = operators
-    identity = Identity(A.shape, place.dtype, place.device)
-    assert data.H is not None
-    return Splitting(A, identity, C, data.H, data.g, f, data.weights)
+class ReleasedMethods:
+    """A subclass of `Problem` writes either `solve`, or `solve_exactly` and any of the rest."""
 
+    def solve_exactly(self: Any, sigma: Tensor, start: Fields | None = None) -> Inner:
+        """Solve the state and adjoint equations at `sigma`. `start` offers fields to start from."""
+        if not _writes_solve(self):
+            raise NotImplementedError(f"{type(self).__name__} has no `solve` method.")
+        return self.solve(self.pack() if start is None else start, sigma, EXACT).inner
 
-class Block:
-    """Steps on a block [u | q] of several runs. `FusedSteps` has taken this over."""
+    def exact_misfit(self: Any, sigma: Tensor, start: Fields | None = None) -> Tensor:
+        """The misfit of the state that `sigma` gives. `start` offers fields to start from."""
+        if not _writes_solve(self):
+            return self.solve_exactly(sigma, start).misfit
+        accuracy = EXACT_STATE if start is None else CHECK_STATE
+        return self.solve(self.pack() if start is None else start, sigma, accuracy).inner.misfit
 
-    def __init__(self, system: Splitting, runs: int) -> None:
-        self._runs = runs
-        P = Inverted(system.P_inverse)
-        self._problem = LinearProblem.from_splitting(
-            system.A, P, list(system.C), system.H, system.g, system.f, weights=system.weights
+    def finish_solves(self: Any, sigma: Tensor, start: Fields) -> Inner:
+        """Like `solve_exactly` at `sigma`, by the cheapest way from the fields `start`."""
+        if not _writes_solve(self):
+            return self.solve_exactly(sigma, start)
+        return self.solve(start, sigma, CHECK).inner
+
+    def approach(self: Any, fields: Fields, sigma: Tensor, reduction: float) -> tuple[Inner, int]:
+        """Steps at `sigma` that lower the residuals of `fields` by `reduction`; and their count."""
+        if not _writes_solve(self):
+            return self.solve_exactly(sigma, fields), 1
+        return self.solve(fields, sigma, Accuracy(reduction))
+
+    def assess(self: Any, fields: Fields, sigma: Tensor) -> Assessment:
+        """The corrected misfit of `fields` at `sigma`, and the norm of the state's residual."""
+        if not _writes_solve(self):
+            residuals = self.iterate(fields, sigma, 0).residuals
+            return Assessment(self.exact_misfit(sigma, fields), residuals[0])
+        inner = self.solve(fields, sigma, AS_IS).inner
+        return Assessment(inner.misfit, inner.residuals[0])
+
+    def gradient_scale(self: Any, sigma: Tensor, fields: Fields) -> float:
+        """How fast the gradient grows along `sigma` itself. `fields` hold the exact solution."""
+        here = self.iterate(fields, sigma, 0).gradient
+        nearby = self.solve_exactly(sigma * (1 + NEARBY), fields).gradient
+        return size(nearby - here) / NEARBY
+
+    def for_theory(self: Any) -> Any:
+        """This problem as a `LinearProblem`, if the paper's theory covers it as it stands."""
+        if self.is_linear and not self.has_krylov_steps:
+            return self.linearized(0.0)
+        raise NotApplicableError(
+            f"The theory covers linear problems with stationary inner steps, and this is a "
+            f"{type(self).__name__}. For a local answer, pass `problem.linearized(sigma)`."
         )
 
-    def iterate(self, fields: Tensor, sigma: Tensor, g: Tensor, k: int) -> Inner:
-        problem = self._problem
-        by_run = fields.view(len(fields), 2, self._runs, -1).unbind(2)
-        runs = [
-            (problem.with_data(own), problem.pack(*halves.unbind(1)), column)
-            for own, halves, column in zip(g.chunk(self._runs, 1), by_run, sigma.T, strict=True)
-        ]
-        blocks, *readings = zip(*problem.iterate_together(runs, k), strict=True)
-        joint = torch.stack([torch.stack(problem.unpack(block), 1) for block in blocks], 2)
-        return Inner(joint.flatten(1), *map(torch.stack, readings))
+    def adopt_sizes(self, other: Any) -> None:
+        """Take over the sizes, dtype and device of the `other` problem."""
+        for name in ("n_u", "n_sigma", "n_g", "n_sources", "dtype", "device"):
+            setattr(self, name, getattr(other, name))
 
-    def right_hand_side(self, sigma: Tensor) -> Tensor:
-        loads = (self._problem.load(column) for column in sigma.T)
-        return torch.cat([self._problem.equation.layout.adjoint(load) for load in loads], 1)
+    def _solve_by_released_methods(
+        self, fields: Fields, sigma: Tensor, accuracy: Accuracy
+    ) -> Solved:
+        if accuracy == AS_IS:
+            return without_adjoint(fields, sigma, *self.assess(fields, sigma))
+        if accuracy.reduction is not None:
+            return Solved(*self.approach(fields, sigma, accuracy.reduction))
+        if not accuracy.has_adjoint:
+            return without_adjoint(fields, sigma, self.exact_misfit(sigma, fields))
+        method = self.finish_solves if accuracy.is_check else self.solve_exactly
+        return Solved(method(sigma, fields))
+
+
+def _writes_solve(problem: Any) -> bool:
+    """Whether a class below `Problem` has a `solve` of its own."""
+    return sum("solve" in vars(kind) for kind in type(problem).__mro__) > 1

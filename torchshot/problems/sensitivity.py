@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,12 +14,12 @@ from torchshot.linalg.allocation import large_empty
 from torchshot.linalg.blocks import block_width
 from torchshot.linalg.norms import from_real_view, real_view
 from torchshot.linalg.operator import Columnwise, Operator
+from torchshot.problems.accuracy import Fields
+from torchshot.problems.data import Data
+from torchshot.problems.equation import Equation
 from torchshot.problems.exact import ExactSolver
 from torchshot.problems.inner_solver import join_fields, split_fields
-
-if TYPE_CHECKING:
-    from torchshot.problems.base import Fields
-    from torchshot.problems.composed import ComposedProblem
+from torchshot.problems.observation import Observation
 
 
 class Sensitivity(ABC):
@@ -58,25 +58,37 @@ class Sensitivity(ABC):
 
 
 def sensitivity_of(
-    problem: ComposedProblem, sigma: Tensor, fields: Fields, tolerance: float | None
+    equation: Equation,
+    observation: Observation,
+    data: Data,
+    solver: ExactSolver,
+    sigma: Tensor,
+    fields: Fields,
 ) -> Sensitivity:
-    """At σ and the u of `fields`. Solves go to the relative residual `tolerance`."""
-    u, _, anchor = split_fields(fields)
-    solver = problem.exact_solver(sigma, anchor, finishing=True)
-    solver.start_at(u, tolerance)
-    is_linear_over_the_data = problem.dtype.is_complex or not problem.data.g.is_complex()
-    if problem.observation.as_linear() and is_linear_over_the_data:
+    """At σ and the u of `fields`, with the accuracy of the `solver`."""
+    u = split_fields(fields)[0]
+    point = observation, data.reweighted(observation(u)), solver, fields, len(sigma)
+    is_linear_over_the_data = u.is_complex() or not data.g.is_complex()
+    if observation.as_linear() and is_linear_over_the_data:
         if linear := solver.system.as_linear():
-            return _FromMatrices(problem, solver, fields, [linear.A], linear.couplings(u))
-        if matrices := problem.equation.derivative_matrices(u, sigma):
-            return _FromMatrices(problem, solver, fields, *matrices)
-    return _FromAutograd(problem, solver, fields)
+            return _FromMatrices([linear.A], linear.couplings(u), *point)
+        if matrices := equation.derivative_matrices(u, sigma):
+            return _FromMatrices(*matrices, *point)
+    return _FromAutograd(*point)
 
 
 class _AtPoint(Sensitivity):
-    def __init__(self, problem: ComposedProblem, solver: ExactSolver, fields: Fields) -> None:
+    def __init__(
+        self,
+        observation: Observation,
+        data: Data,
+        solver: ExactSolver,
+        fields: Fields,
+        n_sigma: int,
+    ) -> None:
         self._u, self._q, _ = split_fields(fields)
-        self._problem, self._solver, self.n_sigma = problem, solver, problem.n_sigma
+        self._observation, self._data, self._solver = observation, data, solver
+        self.n_sigma = n_sigma
 
     @property
     def fields(self) -> Fields:
@@ -87,15 +99,10 @@ class _FromMatrices(_AtPoint):
     """∂R/∂u is one matrix, or one for each source, so many columns can be solved for at once."""
 
     def __init__(
-        self,
-        problem: ComposedProblem,
-        solver: ExactSolver,
-        fields: Fields,
-        matrices: Sequence[Operator],
-        couplings: Sequence[Operator],
+        self, matrices: Sequence[Operator], couplings: Sequence[Operator], *point: Any
     ) -> None:
-        super().__init__(problem, solver, fields)
-        observation, data = problem.observation.as_linear(), problem.data
+        super().__init__(*point)
+        observation, data = self._observation.as_linear(), self._data
         assert observation is not None
         self._H = observation.H
         self._couplings = couplings
@@ -117,7 +124,7 @@ class _FromMatrices(_AtPoint):
         scales = weights.real if self._mixing is None else torch.ones_like(residual.real)
         self._scales = scales.T[self._counts.T].repeat_interleave(1 + self._u.is_complex())
         self._width = block_width(len(self._u))
-        solver.prepare_for(min(len(self._counts), self.n_sigma * len(couplings)), self._u)
+        self._solver.prepare_for(min(len(self._counts), self.n_sigma * len(couplings)), self._u)
 
     def product(self, directions: Tensor) -> Tensor:
         if self._is_cheaper_by_rows(directions.shape[1]):
@@ -206,11 +213,10 @@ class _FromMatrices(_AtPoint):
 class _FromAutograd(_AtPoint):
     """Any equation and any observation, one column at a time."""
 
-    def __init__(self, problem: ComposedProblem, solver: ExactSolver, fields: Fields) -> None:
-        super().__init__(problem, solver, fields)
-        self._point = solver.system.linearize(self._u)
-        self._prediction = problem.observation.linearize(self._u)
-        self._data = problem.data
+    def __init__(self, *point: Any) -> None:
+        super().__init__(*point)
+        self._point = self._solver.system.linearize(self._u)
+        self._prediction = self._observation.linearize(self._u)
         self._like = self._data.residual(self._prediction.value)
         self._counts = self._data.weighted(torch.ones_like(self._like.real)) != 0
         self.residual = real_view(self._like[self._counts])
@@ -235,10 +241,12 @@ class _FromAutograd(_AtPoint):
 
 
 class Stacked(Sensitivity):
-    """The rows of several `parts`, one after the other."""
+    """The rows of several `parts`, one after the other. `join` makes `fields` from theirs."""
 
-    def __init__(self, parts: Sequence[Sensitivity]) -> None:
-        self._parts, self.n_sigma = parts, parts[0].n_sigma
+    def __init__(
+        self, parts: Sequence[Sensitivity], join: Callable[[list[Fields]], Fields]
+    ) -> None:
+        self._parts, self._join, self.n_sigma = parts, join, parts[0].n_sigma
         self.residual = torch.cat([part.residual for part in parts])
 
     def product(self, directions: Tensor) -> Tensor:
@@ -256,25 +264,4 @@ class Stacked(Sensitivity):
 
     @property
     def fields(self) -> Fields:
-        return tuple(part.fields for part in self._parts)
-
-
-class Borrowed(Sensitivity):
-    """The Jacobian of an `other` problem that stands in for one whose `fields` stay as they are."""
-
-    def __init__(self, other: Sensitivity, fields: Fields) -> None:
-        self._other, self._fields = other, fields
-        self.residual, self.n_sigma = other.residual, other.n_sigma
-
-    def product(self, directions: Tensor) -> Tensor:
-        return self._other.product(directions)
-
-    def adjoint(self, seeds: Tensor) -> Tensor:
-        return self._other.adjoint(seeds)
-
-    def write_transposed(self, out: Tensor) -> None:
-        self._other.write_transposed(out)
-
-    @property
-    def fields(self) -> Fields:
-        return self._fields
+        return self._join([part.fields for part in self._parts])

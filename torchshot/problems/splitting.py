@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import copy
-import importlib
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -199,9 +198,3 @@ def checked_operators(
 def require_shape(name: str, shape: tuple[int, ...], wanted: tuple[int, ...], why: str) -> None:
     if shape != wanted:
         raise InputError(f"{name} has shape {shape}, but {why}: pass {name} with shape {wanted}.")
-
-
-def __getattr__(name: str) -> Any:
-    if name in ("checked_splitting", "weighted_data"):
-        return getattr(importlib.import_module("torchshot.problems.released"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

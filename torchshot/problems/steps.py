@@ -9,10 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchshot.linalg.blocks import half_norms, paired
 from torchshot.linalg.krylov import Method
 from torchshot.linalg.norms import norm, size
 from torchshot.linalg.operator import Operator
-from torchshot.linalg.primitive import may_be_traced
+from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.equation import Linearization, System
 
 
@@ -92,22 +93,6 @@ def krylov_steps(
 
 def residual_norms(state: Tensor, adjoint: Tensor) -> Tensor:
     return torch.stack([norm(state.detach()), norm(adjoint.detach())])
-
-
-def half_norms(block: Tensor, runs: int = 1, scratch: Tensor | None = None) -> Tensor:
-    """For each of the `runs` of a block [u | q], the norms of its columns in the two halves."""
-    if block.dtype.to_real() != torch.float64:
-        return norm(norm(block, 0).reshape(2, runs, -1), 2).T
-    squares = torch.mul(block, block.conj(), out=scratch).sum(0).real  # Faster than a norm.
-    return squares.reshape(2, runs, -1).sum(2).sqrt().T
-
-
-def paired(op: Operator, block: Tensor, out: Tensor | None, consume: bool = False) -> Tensor:
-    """Apply `op` to the left half of the columns, and its adjoint to the right half."""
-    if op.H is op:
-        return op.multiply(block, out, consume)
-    left, right = block.chunk(2, 1)
-    return torch.cat([op @ left, op.H @ right], 1, out=out)
 
 
 def _rate(before: float, after: float, whole: float, dtype: torch.dtype) -> float:

@@ -5,20 +5,33 @@ from __future__ import annotations
 import io
 import math
 import zipfile
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
+from torchshot.inference.state import AlphaSearch, GaussNewtonState, JacobianPoint, Reading
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case, Inner, Problem
 from torchshot.runs.folder import FORMAT, check_format
+from torchshot.runs.migration import to_format_2
 from torchshot.solvers import Record, Result, State, Status
+from torchshot.solvers.searched_step import SearchState
 
 NAME = "checkpoint.pt"
+#: The dataclasses that the state of a method is made of, by their names in the file.
+KINDS = {
+    "line_search": SearchState,
+    "gauss_newton": GaussNewtonState,
+    "jacobian_point": JacobianPoint,
+    "alpha_search": AlphaSearch,
+    "reading": Reading,
+}
 
 
 @dataclass(frozen=True)
@@ -63,19 +76,20 @@ def save(
 ) -> None:
     """Replace the checkpoint, atomically. `facts` holds the step τ and the seconds spent."""
     # In the user's numbering, which no later release changes.
-    fields = state.problem.stored(state.inner.fields)
+    stored = state.problem.stored(state.inner.fields)
     rows = [[math.nan if value is None else value for value in record] for record in history]
     readings = {name: getattr(state.inner, name) for name in Inner._fields[1:]}
-    tensors = {"sigma": state.sigma, **fields, **readings}
+    tensors = {"sigma": state.sigma, **stored, **readings}
     contents = {
         "format": FORMAT,
         "step": state.step,
         "inner_steps": state.inner_steps,
         **{name: tensor.cpu().clone() for name, tensor in tensors.items()},
-        "fields": list(fields),
-        "memory": {name: tensor.cpu() for name, tensor in state.memory.items()},
+        "fields": list(stored),
+        "memory": _plain(state.memory),
+        "method": _plain(state.method),
         "history": torch.tensor(rows, dtype=torch.float64),
-        "marks": {name: tensor.cpu() for name, tensor in state.marks.items()},
+        "marks": _plain(state.marks),
         "digest": identity.digest,
         "probe": identity.probe,
         **facts,
@@ -101,7 +115,7 @@ def read(folder: Path) -> dict[str, Any] | None:
             "remove it to run again from the start."
         ) from error
     check_format(path, contents)
-    return contents
+    return to_format_2(contents) if contents["format"] == 1 else contents
 
 
 def restore(contents: dict[str, Any], case: Case, identity: Identity, problem: Problem) -> Result:
@@ -117,9 +131,37 @@ def restore(contents: dict[str, Any], case: Case, identity: Identity, problem: P
     for step, inner_steps, *values in contents["history"].tolist():
         values[4:] = [None if math.isnan(value) else value for value in values[4:]]
         history.append(Record(int(step), int(inner_steps), *values))
-    memory, marks = (
-        {name: tensor.to(problem.device) for name, tensor in contents.get(part, {}).items()}
-        for part in ("memory", "marks")
+    memory, marks, method = (
+        _typed(contents[x], problem.device) for x in ("memory", "marks", "method")
     )
-    state = State(problem, sigma, inner, contents["step"], contents["inner_steps"], memory, marks)
+    steps = contents["step"], contents["inner_steps"]
+    state = State(problem, sigma, inner, *steps, memory, marks, method=method)
     return Result(Status.INTERRUPTED, "", state, history, case.sigma0)
+
+
+def _plain(value: Any) -> Any:
+    """`value` in tensors and plain values. A dataclass becomes its kind, and its fields by name."""
+    if is_dataclass(value):
+        (kind,) = (name for name, each in KINDS.items() if type(value) is each)
+        return {
+            "kind": kind,
+            "fields": {x.name: _plain(getattr(value, x.name)) for x in fields(value)},
+        }
+    if isinstance(value, Mapping):
+        return {name: _plain(item) for name, item in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):  # It could only be read back by unpickling.
+        return value.item()
+    return value.cpu() if isinstance(value, Tensor) else value
+
+
+def _typed(value: Any, device: torch.device) -> Any:
+    """The inverse of `_plain`."""
+    if isinstance(value, dict) and isinstance(value.get("kind"), str):
+        return KINDS[value["kind"]](**_typed(value["fields"], device))
+    if isinstance(value, dict):
+        return {name: _typed(item, device) for name, item in value.items()}
+    if isinstance(value, list):
+        return tuple(_typed(item, device) for item in value)
+    return value.to(device) if isinstance(value, Tensor) else value

@@ -12,10 +12,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.formats import Files
-from torchshot.formats.fresnel import Fresnel
-from torchshot.formats.ktc import Tank
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity, Diffusion
+from torchshot.models.fresnel import Fresnel
+from torchshot.models.ktc import Tank
 from torchshot.problems import Case
 from torchshot.runs.python_problem import PythonProblem
 from torchshot.runs.solver_config import SolverConfig

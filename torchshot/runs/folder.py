@@ -21,7 +21,7 @@ from torchshot.runs import ranks
 from torchshot.solvers import Record
 
 #: The version of the run folder's files. It rises when a reader would misread the new ones.
-FORMAT = 1
+FORMAT = 2
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from torchshot.inference.weight import LCurve
+from torchshot.inference.alpha import LCurve
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.problems import Data
 from torchshot.runs.plots import new_figure

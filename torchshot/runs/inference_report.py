@@ -12,6 +12,7 @@ from torchshot.inference import Posterior, laplace
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case
+from torchshot.problems.accuracy import EXACT
 from torchshot.runs import outputs
 from torchshot.runs.diagnostics import attempt
 from torchshot.runs.tensorboard import Board
@@ -30,7 +31,9 @@ class InferenceReport:
 
         problem, summary, figures = self._case.problem, {}, {}
         if result.state.problem is not problem:  # A rank has held only its own sources.
-            if (inner := attempt(lambda: problem.solve_exactly(result.sigma))) is None:
+            if (
+                inner := attempt(lambda: problem.solve(problem.pack(), result.sigma, EXACT).inner)
+            ) is None:
                 return {}
             result = replace(result, state=replace(result.state, problem=problem, inner=inner))
         if predictions := problem.predictions(result.state.inner.fields):
@@ -54,7 +57,8 @@ class InferenceReport:
         from torchshot.runs import inference_plots
 
         values = to_numpy(posterior.eigenvalues)
-        if not values[0] > 0:
+        values = values[values < np.inf]  # Without those that the prior leaves alone.
+        if not (len(values) and values[0] > 0):
             return {}
         for number, value in enumerate(values[values > 0], 1):
             board.scalars({"posterior/log10_eigenvalue": np.log10(value)}, number)

@@ -51,7 +51,10 @@ def write(folder: Path, config: Config) -> str:
 def holds(folder: Path, config: Config) -> bool:
     """Whether a run with just these settings has begun in `folder`."""
     path = folder / NAME
-    return path.is_file() and path.read_bytes() == _as_text(config).encode()
+    if not path.is_file():
+        return False
+    # The first line has the format, which may be an earlier one.
+    return path.read_bytes().splitlines()[1:] == _as_text(config).encode().splitlines()[1:]
 
 
 def _as_text(config: Config) -> str:

@@ -22,10 +22,8 @@ TARGET = 0.7  # For the gradient's relative error.
 GAIN, FALL, RISE = 0.1, 0.95, 1.2
 MOST = 1000  # Inner steps in one outer step.
 
-CALIBRATION_FALL = (
-    0.1  # The first outer step iterates until the residual has fallen by this factor,
-)
-CALIBRATION_GROWTH = 1e6  # or has grown by this one.
+# The first outer step iterates until the residual has fallen, or grown, by one of these factors.
+CALIBRATION_FALL, CALIBRATION_GROWTH = 0.1, 1e6
 SLOWEST_RATE = 0.999  # The measured ρ is capped below 1, as the error estimate divides by 1 − ρ.
 
 

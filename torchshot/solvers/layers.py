@@ -11,18 +11,18 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torchshot.errors import InputError, check_choice, check_count
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.norms import size
 from torchshot.problems import Problem
+from torchshot.problems.accuracy import EXACT
 from torchshot.solvers import adaptive
 from torchshot.solvers.component import as_number, checked_scalar
-from torchshot.solvers.line_search import searched_step
+from torchshot.solvers.objective import Bounds, Objective
 from torchshot.solvers.priors import Prior, Tikhonov
+from torchshot.solvers.searched_step import searched_step
 from torchshot.solvers.state import State
 from torchshot.solvers.updates import Memory, Momentum, Update
 
@@ -71,10 +71,13 @@ class Layer(nn.Module, ABC):
         self.prior = Tikhonov() if prior is None else prior
         if not (isinstance(self.update, Update) and isinstance(self.prior, Prior)):
             raise InputError("update and prior are objects: pass, say, LBFGS() and H1().")
-        if not isinstance(bounds, Sequence) or len(bounds) != 2:
-            raise InputError(f"bounds={bounds!r} is not valid: use a pair, such as (0, None).")
+        self.lower_bound, self.upper_bound = Bounds.of(bounds)
         self._is_bounded = any(end is not None for end in bounds)
-        self.lower_bound, self.upper_bound = _checked_bounds(*bounds)
+
+    def objective(self, problem: Any = None) -> Objective:
+        """What this layer minimises on `problem`. Without one, only the misfit is missing."""
+        bounds = Bounds(self.lower_bound, self.upper_bound) if self.is_bounded else None
+        return Objective(problem, self.prior, self.alpha, bounds)
 
     @property
     @abstractmethod
@@ -95,7 +98,7 @@ class Layer(nn.Module, ABC):
         """The state before the first step. `u` and `p` replace the layer's own start."""
         sigma = self.clamped(problem.as_sigma(sigma0))
         if self.starts_exactly and u is None and p is None:
-            return State(problem, sigma, problem.solve_exactly(sigma))
+            return State(problem, sigma, problem.solve(problem.pack(), sigma, EXACT).inner)
         return State(problem, sigma, problem.iterate(problem.pack(u, p), sigma, 0))
 
     def forward(self, problem: Problem, state: State) -> State:
@@ -160,7 +163,7 @@ class Layer(nn.Module, ABC):
 
     def penalty(self, sigma: Tensor) -> Tensor:
         """The regularisation's share of the cost."""
-        return (self.alpha * self.prior.value(sigma)).reshape(())
+        return self.objective().penalty(sigma)
 
     def gradient(self, state: State) -> Tensor:
         """The cost's gradient, from the state's current p; zero where it presses on a bound."""
@@ -168,32 +171,23 @@ class Layer(nn.Module, ABC):
 
     def full_gradient(self, state: State) -> Tensor:
         """The cost's gradient at `state`, whatever the bounds."""
-        gradient = state.inner.gradient + self.alpha * self.prior.gradient(state.sigma)
-        return gradient.to(state.sigma.dtype)
+        return self.objective().gradient(state.sigma, state.inner)
 
     def projected_gradient(self, state: State) -> tuple[Tensor, Tensor | None]:
         """`gradient` at `state`; and with bounds, 0 where one holds σ and 1 elsewhere."""
         sigma, gradient = state.sigma, self.full_gradient(state)
         if not self.is_bounded:
             return gradient, None
-        lower, upper = self.bounds_like(sigma)
-        held = ((sigma <= lower) & (gradient > 0)) | ((sigma >= upper) & (gradient < 0))
-        free = (~held).to(sigma.dtype)
+        free = (~Bounds(*self.bounds_like(sigma)).active(sigma, gradient)).to(sigma.dtype)
         return free * gradient, free
 
     def clamped(self, sigma: Tensor) -> Tensor:
         """The point within the bounds that is nearest to `sigma`."""
-        return sigma.clamp(*self.bounds_like(sigma)) if self.is_bounded else sigma
+        return self.objective().clamp(sigma)
 
     def bounds_like(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and the upper bound, in the dtype and on the device of `sigma`."""
-        for end in (self.lower_bound, self.upper_bound):
-            if end.shape not in ((), sigma.shape):
-                raise InputError(
-                    f"The bounds have shape {tuple(end.shape)}, but sigma has "
-                    f"{tuple(sigma.shape)}: pass numbers, or vectors like sigma."
-                )
-        return self.lower_bound.to(sigma), self.upper_bound.to(sigma)
+        return Bounds(self.lower_bound, self.upper_bound).like(sigma)
 
     def extra_repr(self) -> str:
         text = f"tau={as_number(self.tau):g}, alpha={as_number(self.alpha):g}, "
@@ -206,22 +200,6 @@ class Layer(nn.Module, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # One line, for logs and titles.
-
-
-def _checked_bounds(lower: ArrayLike | None, upper: ArrayLike | None) -> tuple[Tensor, Tensor]:
-    ends = []
-    for end, default in ((lower, -torch.inf), (upper, torch.inf)):
-        if isinstance(end, np.ma.MaskedArray):  # Where it is masked, there is no bound.
-            end = np.ma.filled(end.astype(float), default)
-        if not isinstance(end, Tensor):
-            end = torch.tensor(np.array(default if end is None else end, float))
-        ends.append(end)
-    lower, upper = ends
-    if len({end.shape for end in ends if end.ndim}) > 1 or not (lower.cpu() <= upper.cpu()).all():
-        raise InputError(
-            f"bounds=({lower}, {upper}) are not valid: use a lower and an upper limit, in order."
-        )
-    return lower, upper
 
 
 class OneShot(Layer):
@@ -311,7 +289,7 @@ class GradientDescent(Layer):
         return True
 
     def follow(self, state: State) -> State:
-        return state.with_inner(state.problem.solve_exactly(state.sigma, state.inner.fields), 1)
+        return state.with_inner(*state.problem.solve(state.inner.fields, state.sigma, EXACT))
 
 
 def step_together(runs: Sequence[tuple[Layer, State]]) -> list[State]:

@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import logging
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchshot.errors import ConvergenceError, InputError, check_count, check_number
+from torchshot.errors import (
+    ConvergenceError,
+    InputError,
+    NotApplicableError,
+    check_count,
+    check_number,
+)
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.norms import norm
+from torchshot.linalg.tracing import in_forward_mode, is_traced, refuse_transforms
 from torchshot.problems import Problem
+from torchshot.problems.accuracy import CHECK_STATE, EXACT
 from torchshot.solvers.component import as_number
+from torchshot.solvers.convergence import ConvergenceTest, Outcome
 from torchshot.solvers.layers import Layer, step_together
 from torchshot.solvers.progress import Progress
 from torchshot.solvers.result import Record, Result, Status
 from torchshot.solvers.state import Cache, State
-from torchshot.solvers.stopping import Outcome, StoppingRule
+from torchshot.solvers.stopping import StoppingRule
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +41,7 @@ log = logging.getLogger(__name__)
 Callback = Callable[[State, Record], object]
 
 UNCHANGED = 1e-6  # A cost and a gradient that agree this well with a run's last belong to that run.
+NO_TANGENTS = "solve and invert pass on no tangents: use `unroll` or `implicit_solution`."
 
 
 @torch.no_grad()
@@ -78,17 +89,7 @@ def solve(
     >>> result.status == "converged", round(result.sigma.item(), 6)
     (True, 2.0)
     """
-    run = _Run(
-        problem,
-        layer,
-        sigma0,
-        steps,
-        tol,
-        callbacks=callbacks,
-        sigma_exact=sigma_exact,
-        exact_every=exact_every,
-        discrepancy=discrepancy,
-    )
+    run = _Run(problem, layer, sigma0, steps, tol, callbacks, sigma_exact, exact_every, discrepancy)
     if not progress:
         return _drive([run])[0]
     with contextlib.closing(Progress(steps, run.state.step)) as bar:
@@ -141,21 +142,8 @@ def solve_batch(
             "each, or a single one."
         )
     pairs: Any = zip(*(x * (count // len(x)) for x in lists), strict=True)
-    runs = [
-        _Run(
-            problem,
-            layer,
-            sigma0,
-            steps,
-            tol,
-            callbacks=callbacks,
-            sigma_exact=sigma_exact,
-            exact_every=exact_every,
-            discrepancy=discrepancy,
-        )
-        for problem, layer in pairs
-    ]
-    return _drive(runs)
+    settings = sigma0, steps, tol, callbacks, sigma_exact, exact_every, discrepancy
+    return _drive([_Run(problem, layer, *settings) for problem, layer in pairs])
 
 
 def _drive(runs: list[_Run]) -> list[Result]:
@@ -186,6 +174,19 @@ def _advance(runs: list[_Run]) -> None:
     return None
 
 
+def _refuse_derivatives(problem: Problem, layer: Layer, start: ArrayLike | Result) -> None:
+    """Forward mode and `torch.func` would take a missing derivative for zero."""
+    refuse_transforms("solve or invert")
+    if not (in_forward_mode() and torch._C._is_fwd_grad_enabled()):
+        return
+    sigma = problem.as_sigma(start.sigma if isinstance(start, Result) else start)
+    inner = problem.iterate(problem.pack(), sigma, 1)
+    settings = [x for x in vars(layer).values() if isinstance(x, Tensor)]
+    causes = [sigma, inner.misfit, inner.gradient, layer.prior.value(sigma), *settings]
+    if any(map(is_traced, [*causes, *layer.parameters(), *layer.buffers()])):
+        raise NotApplicableError(NO_TANGENTS)
+
+
 @dataclass
 class _Run:
     problem: Problem
@@ -193,11 +194,10 @@ class _Run:
     sigma0: ArrayLike | Result
     steps: int
     tol: float | None
-    _: KW_ONLY
-    callbacks: Sequence[Callback] = ()
-    sigma_exact: ArrayLike | None = None
-    exact_every: int = 0
-    discrepancy: float | None = None
+    callbacks: Sequence[Callback]
+    sigma_exact: ArrayLike | None
+    exact_every: int
+    discrepancy: float | None
 
     def __post_init__(self) -> None:
         problem, layer, start = self.problem, self.layer, self.sigma0
@@ -206,6 +206,7 @@ class _Run:
                 f"solve got a {type(problem).__name__} and a {type(layer).__name__}: pass a "
                 "problem, such as a LinearProblem, and then a layer, such as OneShot(3, tau)."
             )
+        _refuse_derivatives(problem, layer, start)
         check_count("steps", self.steps, 0)
         check_count("exact_every", self.exact_every, 0)
         self._work_before = problem.work_done()
@@ -224,7 +225,9 @@ class _Run:
             self.state = layer.init(problem, self._first)
             self.history = []
         marks = self.state.marks
-        self._rule: StoppingRule = rule(problem, layer, self._first, tol, self.discrepancy, marks)
+        self._rule: ConvergenceTest = rule(
+            problem, layer, self._first, tol, self.discrepancy, marks
+        )
         for record in self.history:
             if record.step >= int(marks.get("since", 0)):
                 self._rule.note(record)
@@ -235,7 +238,9 @@ class _Run:
         """The state and history to continue from. A changed cost function drops the memory."""
         problem, old = self.problem, result.state
         layer = self.layer.at(old)
-        state = replace(old, problem=problem, sigma=layer.clamped(problem.as_sigma(old.sigma)))
+        cache = Cache({name: copy.copy(x) for name, x in old.cache.items()})  # This run's own.
+        sigma = layer.clamped(problem.as_sigma(old.sigma))
+        state = replace(old, problem=problem, sigma=sigma, cache=cache)
         has_moved = not torch.equal(state.sigma, old.sigma.to(state.sigma))
         if problem is not old.problem or has_moved:
             fields = problem.adopt(old.problem, old.inner.fields)
@@ -249,10 +254,11 @@ class _Run:
         pairs = (cost, last.cost), (gradient, last.gradient_norm)
         if not has_moved and all(math.isclose(*pair, rel_tol=UNCHANGED) for pair in pairs):
             return state, [*earlier, last]
-        state = replace(state, memory={}, marks={"since": torch.tensor(state.step)}, cache=Cache())
+        marks = {"since": torch.tensor(state.step)}
+        state = replace(state, memory={}, marks=marks, cache=Cache(), method=None)
         if layer.solves_exactly:
             with contextlib.suppress(ConvergenceError):
-                state = state.with_inner(problem.solve_exactly(state.sigma, state.inner.fields), 0)
+                state = state.with_inner(problem.solve(state.inner.fields, sigma, EXACT).inner, 0)
         return state, [*earlier, self._record(state)]
 
     def accept(self, state: State) -> None:
@@ -317,6 +323,6 @@ class _Run:
             if layer.solves_exactly:
                 return record._replace(exact_cost=record.cost)
             with contextlib.suppress(ConvergenceError):  # The run will say that it diverged.
-                misfit = self.problem.exact_misfit(state.sigma, inner.fields)
+                misfit = self.problem.solve(inner.fields, state.sigma, CHECK_STATE).inner.misfit
                 return record._replace(exact_cost=float(misfit + penalty))
         return record

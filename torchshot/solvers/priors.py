@@ -13,19 +13,20 @@ import torch
 from torch import Tensor, nn
 
 from torchshot.errors import InputError
+from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.convert import ArrayLike, Placement
+from torchshot.linalg.definite import semi_definite
+from torchshot.linalg.hessian import Hessian
+from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Array, Identity, to_numpy
-from torchshot.problems.autodiff import Evaluation
+from torchshot.linalg.probing import is_matrix_of, sparse_from_products
 from torchshot.problems.equation import followed
 from torchshot.solvers.component import Component, as_number, checked_scalar
-from torchshot.solvers.prior_model import (
-    PriorModel,
-    Root,
-    hessian_by_autograd,
-    variation_memory,
-    variation_model,
-)
+from torchshot.solvers.prior_model import PriorModel, Root
 from torchshot.solvers.state import prefixed, under
+
+# At 1, an edge of σ has no curvature left, so damping cannot shorten the moves there.
+LARGEST_DUAL = 0.8
 
 
 class Prior(Component, ABC):
@@ -46,6 +47,7 @@ class Prior(Component, ABC):
     mean: float | Tensor
     is_tikhonov = False  #: Whether it is ½‖σ − mean‖², which the paper's theory covers.
     is_quadratic = False  #: Whether `curvature` is its Hessian at every σ.
+    _last_hessian: tuple[sp.csr_array, PriorModel] | None = None  # And its model.
     __array_ufunc__ = None  # So that NumPy's numbers leave a product to `__rmul__`.
 
     def __init__(self, mean: ArrayLike = 0.0) -> None:
@@ -74,7 +76,25 @@ class Prior(Component, ABC):
         """
         if (bound := self.curvature(len(sigma))) is not None:
             return PriorModel(sp.csr_array(bound), is_hessian=self.is_quadratic)
-        return PriorModel(hessian_by_autograd(self.gradient, sigma))
+        hessian, last = hessian_at(self, sigma), self._last_hessian
+        if (
+            last
+            and last[0].shape[0] == len(sigma)
+            and is_matrix_of(hessian, last[0], hessian.accuracy)
+        ):
+            return last[1]
+
+        def finite_product(block: Array) -> Array:
+            return np.nan_to_num(hessian(block), posinf=0, neginf=0)
+
+        matrix = sparse_from_products(finite_product, len(sigma), hessian.accuracy)
+        if matrix is None:  # It is too full to be held, so a multiple of the identity stands in.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(sigma), 1))
+            return PriorModel(
+                sp.eye_array(len(sigma), format="csr") * abs(finite_product(signs)).mean()
+            )
+        self._last_hessian = last = matrix, PriorModel(semi_definite(matrix))
+        return last[1]
 
     def remember(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """What `model` is to know after a step to `sigma`, given the `memory` from before it."""
@@ -108,6 +128,21 @@ class Prior(Component, ABC):
         return Scaled(self, factor) if isinstance(factor, numbers.Real | Tensor) else NotImplemented
 
     __rmul__ = __mul__
+
+
+def hessian_at(prior: Prior, sigma: Tensor) -> Hessian:
+    """Products with the true Hessian of `prior`, whatever its `curvature` and `model` say."""
+    writers = [type(term).gradient for term in prior.modules() if isinstance(term, Prior)]
+    return Hessian(prior.gradient, sigma, not all(map(_is_ours, writers)))
+
+
+def is_built_in(prior: Prior) -> bool:
+    """Whether no term of `prior` is of a user's class, so that what it says of itself is true."""
+    return all(_is_ours(type(term)) for term in prior.modules())
+
+
+def _is_ours(thing: Any) -> bool:
+    return thing.__module__.startswith("torchshot.")
 
 
 class Sum(Prior):
@@ -189,7 +224,83 @@ class Tikhonov(Prior):
         return PriorModel(sp.eye_array(n, format="csr"), True, True, Root(identity, identity))
 
 
-class H1(Prior):
+class DifferencePrior(Prior):
+    """Σ w φ(z) over the rows z of D(σ − mean). A subclass supplies D and the weights w.
+
+    φ is ½|z|², or with a `smoothing` ε the total variation √(|z|² + ε²) − ε.
+    """
+
+    weights: Tensor  #: One for all rows, or one for each.
+    smoothing: Any  #: None for the quadratic φ.
+
+    @abstractmethod
+    def _differences(self, x: Tensor) -> Tensor:
+        """Dx, with a row for each term."""
+
+    @abstractmethod
+    def _differences_adjoint(self, z: Tensor, sigma: Tensor) -> Tensor:
+        """Dᵀz, in the shape of `sigma`."""
+
+    @abstractmethod
+    def _matrix(self, n: int) -> sp.csr_array:
+        """D, for `n` unknowns. It gives the rows z one after the other."""
+
+    def value(self, sigma: Tensor) -> Tensor:
+        z = self._differences(self.centred(sigma))
+        # In this form, a small difference keeps its digits.
+        divisor = 2 if self.smoothing is None else self._smoothed(z)[:, 0] + self.smoothing
+        return (self.weights.to(z) * z.square().sum(1) / divisor).sum().to(sigma.dtype)
+
+    def gradient(self, sigma: Tensor) -> Tensor:
+        z = self._differences(self.centred(sigma))
+        forces = z if self.smoothing is None else z / self._smoothed(z)
+        return self._differences_adjoint(self.weights.to(z).view(-1, 1) * forces, sigma)
+
+    def curvature(self, n: int) -> sp.csr_array:
+        D, weights = self._matrix(n), to_numpy(self.weights).ravel()
+        weights = np.repeat(weights, D.shape[0] // max(len(weights), 1))
+        return _symmetric(D, sp.diags_array(weights / as_number(self.smoothing or 1.0)))
+
+    def model(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> PriorModel:
+        """For total variation, the Hessian with the dual variable of `remember` in place of z/ρ."""
+        if self.smoothing is None:
+            return super().model(sigma, memory)
+        z = self._differences(self.centred(sigma)).double()
+        rho = to_numpy(self._smoothed(z))
+        direction = to_numpy(z) / rho
+        dual = to_numpy(memory["dual"]) if "dual" in memory else direction
+        outer = dual[:, :, None] * direction[:, None]
+        blocks = np.eye(z.shape[1]) - (outer + outer.swapaxes(1, 2)) / 2
+        blocks *= (to_numpy(self.weights) / rho[:, 0])[:, None, None]
+        count = np.arange(len(z) + 1)
+        middle = sp.bsr_array((blocks, count[:-1], count), (z.numel(), z.numel())).tocsr()
+        return PriorModel(_symmetric(self._matrix(len(sigma)), middle), is_hessian=True)
+
+    def remember(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """For total variation, the dual variable ≈ z/ρ, with ρ = √(|z|² + ε²).
+
+        Newton's method on ρ itself converges only from very close by. With the dual as an unknown
+        of its own it does from afar (Chan, Golub and Mulet, SIAM J. Sci. Comput. 20, 1999).
+        """
+        if self.smoothing is None:
+            return {}
+        z = self._differences(self.centred(sigma))
+        if "dual" not in memory:
+            return {"dual": torch.zeros_like(z), "z": z}
+        old, rho = memory["z"], self._smoothed(memory["z"])
+        dual = (z - memory["dual"] * (old * (z - old)).sum(1, keepdim=True) / rho) / rho
+        return {"dual": dual / (norm(dual, 1)[:, None] / LARGEST_DUAL).clamp(min=1), "z": z}
+
+    def _smoothed(self, z: Tensor) -> Tensor:
+        return (z.square().sum(1, keepdim=True) + self.smoothing**2).sqrt()
+
+
+def _symmetric(D: sp.csr_array, middle: sp.sparray) -> sp.csr_array:
+    product = D.T @ middle @ D
+    return sp.csr_array((product + product.T) / 2)
+
+
+class H1(DifferencePrior):
     """½ Σ w (σ_i − σ_j)² over pairs of neighbours.
 
     Args:
@@ -205,6 +316,7 @@ class H1(Prior):
         self, edges: ArrayLike | None = None, weights: ArrayLike = 1.0, mean: ArrayLike = 0.0
     ) -> None:
         super().__init__(mean)
+        self.smoothing = None
         self._edges = None if edges is None else _checked_edges(edges)
         self.weights = _checked_tensor(weights, "weights")
         shape = (0, 2) if self._edges is None else tuple(self._edges.shape)
@@ -218,34 +330,18 @@ class H1(Prior):
         if self._edges is not None and len(self._edges):
             self._reach = int(self._edges.min()), int(self._edges.max())
 
-    def value(self, sigma: Tensor) -> Tensor:
-        return (self.weights.to(sigma) * self._potential(self._jumps(sigma))).sum()
+    def _differences(self, x: Tensor) -> Tensor:
+        i, j = self._ends(x)
+        return (x[i] - x[j])[:, None]
 
-    def gradient(self, sigma: Tensor) -> Tensor:
+    def _differences_adjoint(self, z: Tensor, sigma: Tensor) -> Tensor:
         i, j = self._ends(sigma)
-        forces = self.weights.to(sigma) * self._force(self._jumps(sigma))
-        return torch.zeros_like(sigma).index_add(0, i, forces).index_add(0, j, -forces)
+        return torch.zeros_like(sigma).index_add(0, i, z[:, 0]).index_add(0, j, -z[:, 0])
 
-    def curvature(self, n: int) -> sp.sparray:
-        difference, weights = self._differences(n)
-        return difference.T @ sp.diags_array(weights) @ difference
-
-    def _differences(self, n: int) -> tuple[sp.csr_array, Array]:
-        """The matrix from σ to its jumps, and their weights."""
+    def _matrix(self, n: int) -> sp.csr_array:
         i, j = map(to_numpy, self._ends(torch.empty(n)))
         eye = sp.eye_array(n, format="csr")
-        return eye[i] - eye[j], to_numpy(self.weights) * np.ones(len(i))
-
-    def _potential(self, jumps: Tensor) -> Tensor:
-        return jumps.square() / 2
-
-    def _force(self, jumps: Tensor) -> Tensor:
-        return jumps
-
-    def _jumps(self, sigma: Tensor) -> Tensor:
-        i, j = self._ends(sigma)
-        centred = self.centred(sigma)
-        return centred[i] - centred[j]
+        return eye[i] - eye[j]
 
     def _ends(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
         if self._edges is None:
@@ -282,23 +378,6 @@ class TotalVariation(H1):
     ) -> None:
         super().__init__(edges, weights, mean)
         self.smoothing = checked_scalar("smoothing", smoothing)
-
-    def curvature(self, n: int) -> sp.sparray:
-        return super().curvature(n) / as_number(self.smoothing)
-
-    def model(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> PriorModel:
-        jumps = self._jumps(sigma)[:, None]
-        smoothing = as_number(self.smoothing)
-        return variation_model(*self._differences(len(sigma)), jumps, smoothing, memory)
-
-    def remember(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        return variation_memory(self._jumps(sigma)[:, None], as_number(self.smoothing), memory)
-
-    def _potential(self, jumps: Tensor) -> Tensor:
-        return (jumps.square() + self.smoothing**2).sqrt() - self.smoothing
-
-    def _force(self, jumps: Tensor) -> Tensor:
-        return jumps / (jumps.square() + self.smoothing**2).sqrt()
 
 
 def _checked_tensor(values: ArrayLike, name: str) -> Tensor:

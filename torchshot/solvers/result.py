@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torchshot.solvers.objective import DataSizes
 from torchshot.solvers.state import State
 
 POOR_FIT = 2  # The report warns of a residual above this many times the noise level.
@@ -100,7 +101,7 @@ class Result:
             rows["misfit"] += f"; the residual is {ratio:.3g} times the noise level"
             if ratio > POOR_FIT:
                 rows["misfit"] += ", so check the model, the noise and the prior"
-        elif self.alpha == 1 and "metric/sigma" in state.memory:  # The default of `invert`.
+        elif self.alpha == 1:  # The default of `invert`.
             rows["misfit"] += "; the problem has no `noise`, so against the prior it counts as 1"
         if self.alpha and self.prior is not None:
             value = float(self.prior.value(self.sigma).detach())
@@ -109,11 +110,10 @@ class Result:
 
     def misfit_over_noise(self) -> float | None:
         """The root mean square of (Hu − g)/noise; None if the noise is not known."""
-        sets = [data for data, _ in self.state.problem.predictions(self.state.inner.fields)]
-        if not sets or not all(data.is_noise_known for data in sets):
+        sizes = DataSizes.of(self.state.problem, self.state.inner.fields)
+        if not sizes.is_noise_known:
             return None
-        squares = 2 * max(float(self.state.inner.misfit), 0)
-        return math.sqrt(squares / sum(data.count for data in sets))
+        return math.sqrt(2 * max(float(self.state.inner.misfit), 0) / sizes.count)
 
     def __getstate__(self) -> dict[str, Any]:
         try:

@@ -28,9 +28,11 @@ class State:
         inner: u and p, with the misfit and the gradient that they give.
         step: The outer steps made.
         inner_steps: The inner steps made in all. An exact solve counts as one.
-        memory: What the layer remembers. A checkpoint holds it.
+        memory: What the layer's update remembers. A checkpoint holds it.
         marks: What the stopping rule remembers beyond the history, such as the best σ so far.
         cache: What the layer can make again from the rest. A checkpoint leaves it out.
+        method: The state of a line search or of Gauss-Newton, as a frozen dataclass. A checkpoint
+            holds its fields by name.
     """
 
     problem: Problem = field(repr=False)
@@ -41,6 +43,7 @@ class State:
     memory: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
     marks: Mapping[str, Tensor] = field(default_factory=dict, repr=False)
     cache: Cache = field(default_factory=Cache, repr=False)
+    method: Any = field(default=None, repr=False)
 
     def with_inner(self, inner: Inner, made: int) -> State:
         """The state with the readings `inner`, after `made` more inner steps."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +12,7 @@ from torchshot.errors import InputError, check_count
 from torchshot.linalg import Operator, as_operator
 from torchshot.linalg.convert import MatrixLike
 from torchshot.linalg.norms import norm
+from torchshot.linalg.quadratic import two_loops
 from torchshot.solvers.component import Component, as_number, checked_scalar
 
 Memory = Mapping[str, Tensor]
@@ -199,17 +200,3 @@ class LBFGS(Update):
             length = norm(y)  # Taken out, as its square may be out of range.
             step = curvature / length / (y / length @ self.precondition(y, free))
         return two_loops(x, usable, lambda x: step * self.precondition(x, free))
-
-
-def two_loops(
-    x: Tensor, pairs: Sequence[tuple[Tensor, Tensor, Tensor]], first: Callable[[Tensor], Tensor]
-) -> Tensor:
-    """L-BFGS's inverse Hessian times x. `pairs` are (s, y, s·y), and it starts from `first`."""
-    shares = []
-    for s, y, curvature in reversed(pairs):
-        shares.append(s @ x / curvature)
-        x = x - shares[-1] * y
-    x = first(x)
-    for (s, y, curvature), share in zip(pairs, reversed(shares), strict=True):
-        x = x + (share - y @ x / curvature) * s
-    return x

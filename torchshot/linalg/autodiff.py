@@ -13,7 +13,7 @@ from torch.autograd.function import BackwardCFunction
 from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.differences import central_difference, difference_length
 from torchshot.linalg.norms import random_like, real_dot, size
-from torchshot.linalg.operator import lasting
+from torchshot.linalg.operator import Operator, lasting
 from torchshot.linalg.tracing import refuse_transforms, tangent_of
 
 NO_DOUBLE_BACKWARD = (
@@ -209,3 +209,26 @@ def _has_second_derivatives(
         if not gap <= eps**AGREEMENT_POWER * size(quotient) + rounding:
             return False
     return True
+
+
+class BlockMap(Operator):
+    """A derivative in u, given by its product and its adjoint's on blocks shaped like `like`."""
+
+    is_complex_linear = False
+
+    def __init__(
+        self, like: Tensor, forward: Callable[[Tensor], Tensor], adjoint: Callable[[Tensor], Tensor]
+    ) -> None:
+        super().__init__((len(like), len(like)), like.dtype, like.device)
+        self._like, self._forward, self._backward = like, forward, adjoint
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return self._forward(x)
+
+    @property
+    def H(self) -> Operator:
+        # Not remembered, as the cycle between the two would keep a large graph alive.
+        return self._adjoint()
+
+    def _adjoint(self) -> Operator:
+        return BlockMap(self._like, self._backward, self._forward)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,37 +11,59 @@ import torch
 from torch import Tensor
 
 from torchshot.linalg import MatrixFree
+from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.norms import from_real_view, real_view
 from torchshot.linalg.operator import BlockDiagonal, Chain, Identity, Operator, Stack
+from torchshot.problems.base import linearize
 from torchshot.problems.composed import ComposedProblem
 from torchshot.problems.equation import Linearization
 from torchshot.problems.inner_solver import Inverted
+from torchshot.problems.joint import Joint
 from torchshot.problems.linear import LinearProblem
 from torchshot.problems.observation import Prediction
 
+#: One for each linear `Joint`, so that what the analysis has cached on it serves again.
+_JOINED: weakref.WeakKeyDictionary[Joint, LinearProblem] = weakref.WeakKeyDictionary()
 
+
+@linearize.register
+def _of_linear(problem: LinearProblem, sigma: ArrayLike) -> LinearProblem:
+    return problem.with_solver(method="stationary") if problem.has_krylov_steps else problem
+
+
+@linearize.register
 @torch.no_grad()
-def linearized(problem: ComposedProblem, sigma: Tensor) -> LinearProblem:
+def _of_composed(problem: ComposedProblem, sigma: ArrayLike) -> LinearProblem:
     """The problem with R and h replaced by their derivatives at σ and its state."""
+    sigma = problem.as_sigma(sigma, "sigma").detach()
     solver = problem.exact_solver(sigma, finishing=True)
     u = solver.state(problem.equation.u0)
     system, observation = solver.system.as_linear(), problem.observation.as_linear()
     if system is None or observation is None:
         return _side_by_side([_RealView(problem, sigma, u, solver.P_inverse)])
+    data = problem.data.reweighted(observation(u))
     if observation.mixing is not None:
         u = u @ observation.mixing
     C = system.couplings(u)
-    data = problem.data
     f = system.A @ u - torch.stack([coupling @ sigma for coupling in C], 1)
     g = data.g if observation.offset is None else data.g - observation.offset
     P = Inverted(solver.P_inverse)
     return LinearProblem.from_splitting(system.A, P, C, observation.H, g, f, weights=data.weights)
 
 
+@linearize.register
+def _of_joint(problem: Joint, sigma: ArrayLike) -> LinearProblem:
+    if not problem.is_linear:
+        return _joined(problem, problem.as_sigma(sigma, "sigma").detach())
+    if problem not in _JOINED:
+        _JOINED[problem] = _joined(problem, problem.as_sigma(0.0))
+    return _JOINED[problem]
+
+
 @torch.no_grad()
-def joined(parts: Sequence[LinearProblem], sigma: Tensor) -> LinearProblem:
-    """One linear problem whose state holds those of all the `parts`."""
-    return _side_by_side([_RealView.at(part, sigma) for part in parts])
+def _joined(problem: Joint, sigma: Tensor) -> LinearProblem:
+    """One linear problem whose state holds those of all the parts."""
+    return _side_by_side([_RealView.at(part.linearized(sigma), sigma) for part in problem.parts])
 
 
 def _side_by_side(views: Sequence[_RealView]) -> LinearProblem:
@@ -63,6 +86,7 @@ class _RealView:
         self, problem: ComposedProblem, sigma: Tensor, u: Tensor, P_inverse: Operator
     ) -> None:
         self._problem, self._sigma, self._u, self._P_inverse = problem, sigma, u, P_inverse
+        self._data = problem.data.reweighted(problem.observation(u))
 
     @classmethod
     def at(cls, problem: ComposedProblem, sigma: Tensor) -> _RealView:
@@ -98,7 +122,7 @@ class _RealView:
 
     @property
     def _residual(self) -> Tensor:
-        return self._problem.data.residual(self._prediction.value)
+        return self._data.residual(self._prediction.value)
 
     def _operator(self, shape: tuple[int, int], forward: Any, adjoint: Any) -> Operator:
         place = self._sigma.dtype, self._sigma.device
@@ -126,11 +150,11 @@ class _RealView:
         return self._point.gradient(self._block(x))
 
     def _H(self, x: Tensor) -> Tensor:
-        change = self._problem.data.weighted(self._prediction.product(self._block(x)))
+        change = self._data.weighted(self._prediction.product(self._block(x)))
         return real_view(change.to(self._residual.dtype))
 
     def _H_adjoint(self, x: Tensor) -> Tensor:
-        seed = self._problem.data.weighted(from_real_view(x, self._residual))
+        seed = self._data.weighted(from_real_view(x, self._residual))
         return real_view(self._prediction.pullback(seed))
 
 
