@@ -105,8 +105,7 @@ class Covariance:
             part = from_prior - spread[rows].square() @ self._shares
             if (is_cancelled := part < CANCELLED * from_prior).any():
                 gains = (spread[rows][is_cancelled] * self._shares).T
-                rest = columns[:, is_cancelled] - self._whitened @ gains
-                part[is_cancelled] = rest.square().sum(0) + self._alpha * gains.square().sum(0)
+                part[is_cancelled] = self._as_squares(columns[:, is_cancelled], gains)
             parts.append(part / self._alpha)
         return torch.cat(parts) + from_pins
 
@@ -152,6 +151,11 @@ class Covariance:
 
         return Spectrum(values, self._vectors @ rotation, covariance, components)
 
+    def _as_squares(self, columns: Tensor, gains: Tensor) -> Tensor:
+        """α times some variances, from their `columns` of R⁻¹, in a form that cancels nothing."""
+        rest = columns - self._whitened @ gains
+        return rest.square().sum(0) + self._alpha * gains.square().sum(0)
+
     def _spread(self, white: Tensor) -> Tensor:
         """R⁻ᵀ times a block."""
         out = white.new_zeros(len(self._Z), white.shape[1])
@@ -179,12 +183,11 @@ class Covariance:
         whitened = by_blocks(self._root, transposed, transposed[: self._root.shape[0]])
         values, vectors = torch.linalg.eigh(lower_gram(whitened, whitened))
         if values[-1] > GRAM_RANGE * self._alpha:
-            _, singular, right = torch.linalg.svd(torch.linalg.qr(whitened, "r").R)
-            zeros = singular.new_zeros(rows - len(singular))
-            values = torch.cat([zeros, singular.square().flip(0)])
-            vectors = right.T.flip(1)
+            values, vectors = _by_singular_values(whitened)
+        # A column that is only rounding error would later be divided by α.
+        is_real = values > min((ROUNDINGS * rows) ** 2 * values[-1].item(), UNSEEN * self._alpha)
         for band in whitened.split(BLOCK**2 // rows + BLOCK):
-            band.copy_(band @ vectors)
+            band.copy_(band @ (vectors * is_real))
         return whitened, values.clamp(min=0), vectors
 
     @cached_property
@@ -213,3 +216,10 @@ class Covariance:
             raise InputError(UNDETERMINED)
         response = self._spread(self._whitened @ (self._shares[:, None] * self._G))
         return (self._Z - response) @ root
+
+
+def _by_singular_values(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues, rising, and eigenvectors of the Gram matrix, without forming it."""
+    _, singular, right = torch.linalg.svd(torch.linalg.qr(columns, "r").R)
+    zeros = singular.new_zeros(columns.shape[1] - len(singular))
+    return torch.cat([zeros, singular.square().flip(0)]), right.T.flip(1)

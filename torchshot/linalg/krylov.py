@@ -113,8 +113,10 @@ def row_weights(A: Operator, like: Tensor, units: Tensor | None = None) -> Tenso
     sizes = torch.cat(images, 1).abs().amax(1, keepdim=True)
     largest = sizes.max()
     sizes = torch.where(sizes > 0, sizes, largest)
-    if not EVEN_ROWS * sizes.min() < largest < math.inf:
-        return None
+    return _evening(sizes) if EVEN_ROWS * sizes.min() < largest < math.inf else None
+
+
+def _evening(sizes: Tensor) -> Tensor:
     return 1 / sizes.clamp(min=torch.finfo(sizes.dtype).tiny)
 
 

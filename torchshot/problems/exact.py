@@ -163,8 +163,11 @@ class ExactSolver:
         """Make P anew at `u`, if that costs less than its further steps on so many `columns`."""
         cost = self.P_inverse.cost if isinstance(self.P_inverse, Inverse) else math.inf
         if self.anchor and cost < STEPS_SAVED * columns:
-            with contextlib.suppress(ConvergenceError):
-                self.anchor = self._preconditioning.at(self._sigma.detach(), u.detach())
+            self._renew(u)
+
+    def _renew(self, u: Tensor) -> None:
+        with contextlib.suppress(ConvergenceError):
+            self.anchor = self._preconditioning.at(self._sigma.detach(), u.detach())
 
     def solve_block(self, A: Operator, u: Tensor, b: Tensor, adjoint: bool) -> Tensor:
         """`solve`, for one matrix and many columns. One sum of them tells if P⁻¹ alone will do."""
