@@ -59,6 +59,7 @@ def small_panels(monkeypatch, compiled_solve):
     for module, name, value in [
         ("factorize", "COMPILED_FROM", -math.inf),
         ("factorize", "ELIMINATED_FROM", -math.inf),
+        ("factorize", "NARROW_BAND", -1),
         ("ordering", "DISSECTED_FROM", 100),
         ("ordering", "SUBTREE_LIMITS", (6, 0.8)),
         ("ordering", "TASK_SIZE", 20),

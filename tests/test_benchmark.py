@@ -1,6 +1,6 @@
 import pytest
 
-from experiments.sides import SIDES
+from experiments.benchmarks.sides import SIDES
 from reference import gap
 from torchshot.models import Cavity
 

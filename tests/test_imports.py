@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[1] / "torchshot"
 ORDER = [
     "_startup",
     "errors",
+    "activity",
     "linalg",
     "problems",
     "solvers",

@@ -23,7 +23,6 @@ from torchshot.solvers import stopping
 MOVED_MODULES = {
     "torchshot.formats.fresnel": "torchshot.models.fresnel",
     "torchshot.formats.ktc": "torchshot.models.ktc",
-    "torchshot.inference.auto": "torchshot.inference.gauss_newton",
 }
 
 

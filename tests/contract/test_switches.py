@@ -53,9 +53,46 @@ class Switch(NamedTuple):
 TIGHT = -0.5, 0.5
 DENSE = (("inference.curvature.FEWEST_DENSE", 0),)
 BY_CHOLESKY = "inference.curvature.SigmaSpace.solve"
-COMPILED = (("linalg.factorize.COMPILED_FROM", -INF),)
+COMPILED = (("linalg.factorize.NARROW_BAND", -1), ("linalg.factorize.COMPILED_FROM", -INF))
+FREE = (("inference.forms.PRODUCTS", 0), ("inference.forms.JACOBIANS", 1e9))
+ITERATED = (("problems.exact.STEPS_SAVED", 0),)
 SWITCHES = [
-    Switch("inference.jacobian.MOST_ROWS", 1, INF, "inference.jacobian._sketch"),
+    Switch("inference.forms.PRODUCTS", 0, INF, "inference.matrix_free.first_model"),
+    Switch(
+        "inference.forms.PRODUCTS",
+        0,
+        INF,
+        "inference.matrix_free.first_model",
+        8,
+        TIGHT,
+        others=FREE[1:],
+    ),
+    Switch(
+        "inference.forms.MOST_FOR_LBFGS",
+        INF,
+        0,
+        "inference.matrix_free_model.Preconditioner.product",
+        8,
+        TIGHT,
+        others=FREE,
+    ),
+    Switch(
+        "inference.forms.JACOBIANS",
+        1e-9,
+        1e9,
+        "inference.gauss_newton.first_model",
+        others=FREE[:1],
+    ),
+    Switch("inference.posterior.MOST_ROWS", 0, INF, "inference.posterior.NormalMatrix"),
+    Switch(
+        "problems.sensitivity.FEW_SOURCES",
+        0,
+        INF,
+        "problems.coefficient._System.load_change",
+        others=(*FREE, ("problems.equation.FEW_SOURCES", 0)),
+    ),
+    Switch("linalg.factorize.WIDEST_BAND", -1, INF, "linalg.factorize.OrderedFactors"),
+    Switch("linalg.elimination.THREADED_FROM", 0, INF, "linalg.elimination._run", others=COMPILED),
     Switch(
         "inference.jacobian.FEW_ROWS", 0, INF, "inference.jacobian.strong_combinations", 12, TIGHT
     ),
@@ -72,20 +109,18 @@ SWITCHES = [
     Switch("inference.bounded.MOST_SETS", 0, 50, "inference.bounded._by_interior_points", 8, TIGHT),
     Switch("linalg.definite.FULL", 0, INF, "linalg.factorize._dense_inverse", prior="h1"),
     Switch(
-        "inference.posterior.LARGEST_EXACT",
+        "linalg.covariance.LARGEST_EXACT",
         0,
         INF,
-        "inference.posterior.Posterior._deviations",
+        "linalg.covariance.Covariance._sampled_variances",
         prior="h1",
         std_error=0.03,
     ),
     Switch("linalg.covariance.GRAM_RANGE", 0, INF, "linalg.covariance._by_singular_values", 20),
     Switch("linalg.covariance.CANCELLED", INF, 0, "linalg.covariance.Covariance._as_squares"),
     Switch("linalg.blocks.THREADED_FROM", 0, INF, "linalg.blocks._own_gram", prior="tikhonov"),
-    Switch(
-        "problems.exact.STEPS_SAVED", INF, 0, "problems.exact.ExactSolver._renew", others=COMPILED
-    ),
-    Switch("linalg.krylov.EVEN_ROWS", 0, INF, "linalg.krylov._evening"),
+    Switch("problems.exact.STEPS_SAVED", INF, 0, "problems.exact.ExactSolver._renew"),
+    Switch("linalg.krylov.EVEN_ROWS", 0, INF, "linalg.krylov._evening", others=ITERATED),
     Switch(
         "linalg.allocation.LARGE",
         0,
@@ -93,9 +128,12 @@ SWITCHES = [
         "linalg.allocation._trim_heap",
         others=(("linalg.allocation.HUGE", 0),),
     ),
-    Switch("linalg.factorize.COMPILED_FROM", -INF, INF, "linalg.factorize.PanelSolve"),
     Switch(
-        "linalg.factorize.ELIMINATED_FROM", -INF, INF, "linalg.elimination.factor", others=COMPILED
+        "linalg.factorize.COMPILED_FROM",
+        -INF,
+        INF,
+        "linalg.factorize.PanelSolve",
+        others=COMPILED[:1],
     ),
 ]
 
@@ -114,7 +152,12 @@ def test_both_sides_of_a_switch(switch, is_on, monkeypatch, compiled_solve):
         monkeypatch.setattr(*owner_of(name), value)
     monkeypatch.setattr(*owner_of("linalg.ordering._last"), [])
     calls, original = [], getattr(*owner_of(switch.witness))
-    monkeypatch.setattr(*owner_of(switch.witness), lambda *x: calls.append(1) or original(*x))
+
+    def spy(*arguments, **options):
+        calls.append(1)
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(*owner_of(switch.witness), spy)
 
     L, f, H, g, wanted, std = dense(switch.sensors, switch.bounds, switch.prior)
     terms = sp.coo_array((np.ones(N), [np.arange(N)] * 3))

@@ -143,3 +143,63 @@ def test_data_that_can_be_matched_are_matched_beside_an_offset(dtype):
     result = ts.invert(problem)
     assert result.status == "converged"
     assert gap(result.sigma, truth) < (1e-6 if dtype == torch.float64 else 1e-3)
+
+
+def fitted(function, truth, start):
+    """`invert`'s answer for exact data of a `function` of σ."""
+    g = function(torch.tensor(truth, dtype=torch.float64))
+    return ts.invert(
+        ts.FixedPointProblem(lambda u, s: 0 * u + function(s), torch.clone, g, 0 * g), start
+    )
+
+
+@pytest.mark.parametrize("size", [1.0, 1e7, 1e9])
+def test_small_data_are_matched_beside_large_ones(size):
+    def data(s):
+        return torch.stack([size * s[0] ** 2, 2 * size * s[0] ** 2, s[1] ** 3, 2 * s[1] ** 3])
+
+    result = fitted(data, [1.0, 0.3], [0.8, 0.5])
+    assert result.status == "converged"
+    assert gap(result.sigma, np.array([1.0, 0.3])) < 1e-3
+
+
+def test_a_polynomial_in_calendar_years():
+    t, rng = np.linspace(2000, 2020, 30), np.random.default_rng(0)
+    g = ((t - 2010) / 5) ** 4 + 0.1 * rng.normal(size=30)
+    result = ts.invert(ts.LinearProblem(np.zeros((5, 5)), np.eye(5), np.vander(t, 5), g))
+    least = np.linalg.lstsq(np.vander(t - 2010, 5), g)[1].item() / 2
+    assert result.status != "converged" or result.history[-1].cost < 1.01 * least
+
+
+@pytest.mark.parametrize("offset", [0.0, 293.0, 1e5])
+def test_the_papers_layers_with_an_offset_in_sigma(offset):
+    rng = np.random.default_rng(0)
+    K = rng.normal(size=(20, 5)) / 5
+    g = K @ (offset + rng.normal(size=5)) + 0.01 * rng.normal(size=20)
+    problem = ts.LinearProblem(np.zeros((5, 5)), np.eye(5), K, g)
+    result = ts.solve(problem, ts.GradientDescent(0.5), offset, tol=1e-5)
+    assert result.status == "converged"
+    assert abs(result.sigma.numpy() - np.linalg.lstsq(K, g)[0]).max() < 2e-3
+
+
+def test_a_small_entry_of_the_state_is_solved_beside_a_large_one():
+    def residual(u, sigma):
+        return torch.stack([u[0] - 1e11, u[1] ** 3 + u[1] - sigma[0]])
+
+    problem = ts.ResidualProblem(residual, np.eye(2), np.ones(2), np.zeros(2))
+    assert problem.predict([10.0])[1].item() == pytest.approx(2, rel=1e-7)
+
+
+@pytest.mark.parametrize("constant", [-100.0, -9.25])
+def test_a_cost_may_be_negative(constant):
+    class Shifted(ts.Prior):
+        def value(self, sigma):
+            return sigma.square().sum() / 2 + constant
+
+    problem = ts.LinearProblem([[0.0]], [[1.0]], [[1.0]], [6.0])
+    for result in (
+        ts.invert(problem, prior=Shifted()),
+        ts.solve(problem, ts.OneShot(2, 0.3, 1.0, prior=Shifted()), 0.0),
+    ):
+        assert result.status == "converged"
+        assert result.sigma.item() == pytest.approx(3, rel=1e-3)

@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, lsq_linear, minimize_scalar, nnls
 
 import torchshot as ts
-from experiments import reference_problems, stress
+from experiments.reference import reference_problems
+from experiments.trials import stress
 from reference import gap
 from torchshot import fem
-from torchshot.inference import posterior as posterior_module
+from torchshot.linalg import covariance
 
 
 class Source:
@@ -82,17 +83,6 @@ def test_bounded_least_squares(seed, rows, log_alpha):
     assert result.history[-1].cost == pytest.approx(wanted.cost, rel=1e-5)
 
 
-def test_a_sketch_keeps_to_the_budget():
-    many = Source(14, 190, noise=3e-2)
-    budget = 24 * 14**2 * 60
-    result = ts.invert(many.problem, prior=many.prior, memory=budget / 1e9)
-    assert result.state.cache["matrices"].jacobian.transposed.shape == (14**2, 60)
-    assert result.status == "converged"
-    assert gap(result.sigma, many.minimiser()) < 2e-3
-    with pytest.raises(ts.InputError, match="too little"):
-        ts.invert(many.problem, prior=many.prior, memory=1e-9)
-
-
 def test_the_discrepancy_principle(source):
     def excess(log_alpha):
         return np.sum((source.K @ source.minimiser(np.exp(log_alpha)) - source.d) ** 2) - 40
@@ -130,7 +120,7 @@ def test_a_noise_level_that_cannot_be_reached_is_reported():
 
 @pytest.mark.parametrize(("exact", "error"), [(144, 1e-6), (143, 0.06)])
 def test_deviations_and_samples(source, monkeypatch, exact, error):
-    monkeypatch.setattr(posterior_module, "LARGEST_EXACT", exact)
+    monkeypatch.setattr(covariance, "LARGEST_EXACT", exact)
     posterior = ts.laplace(ts.invert(source.problem, prior=source.prior, alpha=2.0))
     assert abs(posterior.std.numpy() / source.std(2.0) - 1).max() < error
     deviations = posterior.sample(4000, seed=0).numpy() - source.minimiser(2.0)

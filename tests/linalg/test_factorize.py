@@ -1,4 +1,8 @@
 import importlib
+import pickle
+import subprocess
+import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -39,17 +43,24 @@ def _no_race(monkeypatch):
     monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: True)
 
 
-@pytest.fixture(params=["levels", "panels"])
-def method(request):
+@pytest.fixture(params=["levels", "panels", "banded", "pivoted"])
+def method(request, monkeypatch):
+    """Forces a method on the small matrices of these tests."""
     if request.param == "panels":
         request.getfixturevalue("small_panels")
+    elif request.param == "levels":
+        monkeypatch.setitem(globals(), "factorize", partial(factorize, is_reused=True))
+    for name in "WIDEST_BAND", "WIDEST_COMPLEX_BAND":
+        width = np.inf if request.param == "banded" else -1
+        monkeypatch.setattr(importlib.import_module("torchshot.linalg.factorize"), name, width)
     return request.param
 
 
 @pytest.mark.parametrize("name", MATRICES)
 @pytest.mark.parametrize(
     ("method", "backend"),
-    [("levels", "native"), ("levels", "torch_sparse"), ("panels", "native")],
+    [("levels", "native"), ("levels", "torch_sparse")]
+    + [(x, "native") for x in ("panels", "banded", "pivoted")],
     indirect=True,
 )
 def test_solves_match_dense_algebra(name, method, backend):
@@ -70,6 +81,48 @@ def test_random_patterns(method, seed, n, density, is_complex, hermitian):
     assert_inverts(inverse, matrix, 1e-13)
 
 
+@given(st.integers(0, 999), st.booleans())
+def test_rows_in_any_units(method, seed, is_complex):
+    rng = np.random.default_rng(seed)
+    matrix = grid_matrix(6, shift=0.9 + 0.1j * is_complex if is_complex else 0.9, drift=0.3)
+    units, x = 10 ** rng.uniform(-12, 12, 36), draw(rng, 36, is_complex)
+    inverse = pickle.loads(pickle.dumps(factorize(sp.diags_array(units) @ matrix)))
+    assert gap(inverse @ torch.tensor(units * (matrix @ x)), x) < 1e-9
+    assert gap(units * (inverse.H @ torch.tensor(adjoint(matrix) @ x)).numpy(), x) < 1e-9
+
+
+def test_the_width_of_the_band_chooses_the_method():
+    assert [factorize(grid_matrix(side)).method for side in (48, 49)] == ["banded", "pivoted"]
+    assert [factorize(1j * grid_matrix(n)).method for n in (32, 33)] == ["banded", "pivoted"]
+    shuffled = np.random.default_rng(0).permutation(400)
+    assert factorize(GRID[shuffled][:, shuffled]).method == "banded"
+    assert (
+        factorize(sp.diags_array([1.0, 3, 1], offsets=[-8, 0, 8], shape=(20_000,) * 2)).method
+        == "banded"
+    )
+
+
+def test_an_inverse_vouches_only_for_its_own_matrix():
+    inverse, operator = factorize(GRID), ts.linalg.as_operator
+    assert inverse.error_for(operator(GRID)) == 0
+    assert inverse.error_for(operator(GRID * (1 + 1e-15))) == np.inf
+    assert factorize(GRID, single=True).error_for(operator(GRID)) == np.inf
+
+
+@pytest.mark.slow
+def test_a_small_inversion_loads_no_compiler():
+    code = """
+import sys
+from experiments.reference.reference_problems import for_torchshot, standard
+import torchshot as ts
+from torchshot import fem
+problem = standard("darcy", 33, 0)
+ts.laplace(ts.invert(for_torchshot(problem), prior=fem.Matern(problem.sigma_basis, 1, 0.4))).std
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
 def test_lone_unknowns_share_blocks():
     assert len(schedule(sp.eye_array(1600, format="csr")).blocks) == 101
 
@@ -81,7 +134,7 @@ def test_levels_grow_like_the_logarithm():
 @pytest.mark.parametrize("pivot", [0.0, 1e-13])
 def test_rows_are_exchanged_within_a_block(pivot):
     matrix = sp.kron(sp.eye_array(10), [[pivot, 1.1], [0.7, pivot]], format="csr")
-    inverse = factorize(matrix)
+    inverse = factorize(matrix, is_reused=True)
     assert inverse.method == "levels"
     assert_inverts(inverse, matrix, 1e-14)
 
@@ -91,7 +144,7 @@ def test_bad_pivots_fall_back(pivot, method):
     # Every proper principal submatrix of a cyclic shift is singular.
     matrix = sp.diags_array([pivot, 1.1, 0.7], offsets=[0, 1, -199], shape=(200, 200))
     inverse = factorize(matrix)
-    assert inverse.method == "pivoted"
+    assert inverse.method == ("banded" if method == "banded" else "pivoted")
     assert_inverts(inverse, matrix, 1e-14)
 
 
@@ -100,7 +153,10 @@ def test_without_mkl_the_faster_solve_wins(slow, monkeypatch):
     monkeypatch.setattr(torch.backends.mkl, "is_available", lambda: False)
     module = importlib.import_module("torchshot.linalg.factorize")
     monkeypatch.setattr(module, "_seconds", lambda op: type(op).__name__ == slow)
-    assert factorize(GRID).method == {"LevelSolve": "pivoted", "MatrixFree": "levels"}[slow]
+    assert (
+        factorize(GRID, is_reused=True).method
+        == {"LevelSolve": "pivoted", "MatrixFree": "levels"}[slow]
+    )
 
 
 @pytest.mark.slow

@@ -96,8 +96,8 @@ def test_a_block_that_does_not_fit_never_reaches_compiled_code(inverse, wrong):
 
 def test_only_large_matrices_on_the_cpu_are_compiled(compiled_solve):
     assert factorize(grid_matrix(75)).method == "panels"
-    assert factorize(grid_matrix(60)).method == "levels"
-    assert factorize(sp.eye_array(30_000)).method == "levels"
+    assert factorize(grid_matrix(60), is_reused=True).method == "levels"
+    assert factorize(sp.eye_array(30_000), is_reused=True).method == "levels"
     assert factorize(ts.linalg.as_operator(grid_matrix(75), device="meta")).method == "levels"
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 from scipy import ndimage
 
-from experiments import tank
+from experiments.trials import tank
 from reference import gap
 from torchshot import analysis
 from torchshot.models import EIT, imaging

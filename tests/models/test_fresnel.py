@@ -6,7 +6,7 @@ import pytest
 from scipy.special import h1vp, hankel1, jv, jvp
 
 import torchshot as ts
-from experiments.microwaves import nominal_figures
+from experiments.trials.microwaves import nominal_figures
 from reference import gap
 from torchshot.models import microwaves
 from torchshot.models.fresnel import Fresnel

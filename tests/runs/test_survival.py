@@ -144,7 +144,7 @@ def test_without_pymetis_and_pyamg(monkeypatch):
         monkeypatch.setitem(sys.modules, name, None)
     line = sp.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(23, 23))
     A, b = sp.csr_array(sp.kronsum(line, line)), torch.ones(23**2).double()
-    inverse, schwarz = ts.linalg.factorize(A), ts.linalg.schwarz(A)
+    inverse, schwarz = ts.linalg.factorize(A, is_reused=True), ts.linalg.schwarz(A)
     assert gap(inverse @ b, np.linalg.solve(A.toarray(), b)) < 1e-12
     ordered = A[inverse.order][:, inverse.order].toarray()
     assert np.count_nonzero(np.linalg.cholesky(ordered)) < 23**3 / 2  # Half of the band's fill.

@@ -132,7 +132,7 @@ def test_krylov_steps_need_no_contraction():
 
 
 def test_adaptive_k_costs_about_as_much_as_the_best_fixed_k():
-    from experiments.adaptive_k import inner_steps, synthetic
+    from experiments.trials.adaptive_k import inner_steps, synthetic
 
     problem = synthetic(0.7)
     tau = 0.9 * analysis.critical_step(problem, None)
@@ -153,7 +153,7 @@ def combinations():
 
 @pytest.mark.parametrize(("inner", "preconditioner", "update", "k", "metric"), list(combinations()))
 def test_combinations_reach_one_minimiser(inner, preconditioner, update, k, metric):
-    from experiments.combinations import outcome
+    from experiments.trials.combinations import outcome
 
     settings = {
         "inner": inner,

@@ -106,7 +106,7 @@ def test_an_unconverged_solution_is_not_differentiated():
 
 @pytest.mark.slow
 def test_a_learned_schedule_beats_the_best_constant_step_on_new_samples():
-    from experiments.learn_steps import compare
+    from experiments.trials.learn_steps import compare
 
     constant, learned = compare(h=0.1, samples=2, epochs=20)
     assert learned < 0.95 * constant

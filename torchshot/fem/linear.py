@@ -101,11 +101,12 @@ class LinearWeakEquation(WeakEquation):
             loads.append(total.index_select(0, self.rows))
         return torch.cat([values.to(self._wide), torch.stack(loads, 1).flatten()])
 
-    def system_of(self, assembled: Tensor) -> tuple[Operator, Tensor]:
-        """A and the right-hand side, from what `assemble` returns."""
+    def system_of(self, assembled: Tensor, f: Tensor | None = None) -> tuple[Operator, Tensor]:
+        """A and the right-hand side, from what `assemble` returns. `f` replaces the PDE's."""
+        f = self.f if f is None else f
         values, b = assembled.tensor_split([self.pattern.count])
         A = self._inner_matrix(values)
-        load = self.f - b.view(self.f.shape).to(self.f) if self.loaded else self.f
+        load = f - b.view(self.f.shape).to(self.f) if self.loaded else f
         if self.to_fixed is not None:
             load = load - self.sparse(self.to_fixed, values) @ self.fixed_values
         return A, load
@@ -246,6 +247,11 @@ class _System(LinearSystem):
         if equation.loaded:
             seed = torch.cat([seed, own(q).flatten()])
         return -followed(self._assembly.pullback(0, seed), "sigma", "the form")
+
+    def load_change(self, u: Tensor, direction: Tensor) -> Tensor:
+        equation = self._equation
+        A, load = equation.system_of(self._assembly.product(0, -direction), self.load.new_zeros(()))
+        return (A @ u).sub_(load)
 
     def couplings(self, u: Tensor) -> list[Operator]:
         return self._equation.couplings(u, self._sigma)

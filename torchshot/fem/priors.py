@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,8 +17,10 @@ from torchshot.errors import InputError, check_count, check_number
 from torchshot.fem.derivatives import boundary_mass, differences_of, mass_of
 from torchshot.linalg import Operator, as_operator, factorize
 from torchshot.linalg.convert import ArrayLike
+from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.norms import seeded
 from torchshot.linalg.operator import Chain, lasting
+from torchshot.linalg.tracing import is_tracked
 from torchshot.solvers import Prior
 from torchshot.solvers.prior_model import PriorModel, Root
 from torchshot.solvers.priors import DifferencePrior
@@ -35,6 +38,11 @@ SIZE = {
 ROBIN = 1.42
 SMOOTHING = 0.1  # By default, a change of σ by this much across the whole mesh counts as flat.
 
+FIXED_NUMBERS = (
+    "Matern has no derivative in std or length: pass plain numbers. To learn std, multiply the "
+    "prior by a tracked factor."
+)
+
 
 class _OnBasis(Prior):
     def __init__(self, basis: skfem.CellBasis, mean: ArrayLike) -> None:
@@ -42,6 +50,9 @@ class _OnBasis(Prior):
             raise InputError(f"basis is a {type(basis).__name__}: pass the basis of sigma.")
         super().__init__(mean)
         self.size, self.doflocs = int(basis.N), basis.doflocs
+        dofs = basis.element_dofs
+        #: That of the cells around each DOF, for the preconditioner of `invert`.
+        self._volumes = np.bincount(dofs.ravel(), np.tile(basis.dx.sum(1), len(dofs)), self.size)
 
     def _product(self, operator: Operator, x: Tensor) -> Tensor:
         return (operator @ x.cpu()).to(x.device)
@@ -75,12 +86,15 @@ class Matern(_OnBasis):
 
     name = "matern"
     is_quadratic = True
+    _tracked: Sequence[Tensor] = ()
 
     def __init__(
         self, basis: skfem.CellBasis, std: float, length: float, mean: ArrayLike = 0.0
     ) -> None:
         super().__init__(basis, mean)
         self.std, self.length = check_number("std", std), check_number("length", length)
+        given: tuple[object, ...] = std, length
+        self._tracked = [x for x in given if isinstance(x, Tensor) and is_tracked(x)]
         dimension, mass = basis.mesh.dim(), mass_of(basis)
         kappa = DECAY[dimension] / self.length
         K = differences_of(basis).stiffness() + kappa**2 * mass
@@ -94,11 +108,13 @@ class Matern(_OnBasis):
 
     def value(self, sigma: Tensor) -> Tensor:
         image = self._product(self._K, self.centred(sigma))
-        return ((image.square() / self._masses.to(image)).sum() / 2).to(sigma.dtype)
+        value = ((image.square() / self._masses.to(image)).sum() / 2).to(sigma.dtype)
+        return refusing(value, FIXED_NUMBERS, *self._tracked)
 
     def gradient(self, sigma: Tensor) -> Tensor:
         image = self._product(self._K, self.centred(sigma))
-        return self._product(self._K, image / self._masses.to(image)).to(sigma.dtype)
+        gradient = self._product(self._K, image / self._masses.to(image)).to(sigma.dtype)
+        return refusing(gradient, FIXED_NUMBERS, *self._tracked)
 
     def curvature(self, n: int) -> sp.csr_array:
         self.centred(torch.zeros(n))
@@ -124,7 +140,7 @@ class Matern(_OnBasis):
     @cached_property
     def _K_inverse(self) -> Chain:
         with lasting():
-            return factorize(self._entries, name="The prior's matrix")
+            return factorize(self._entries, name="The prior's matrix", is_reused=True)
 
     @cached_property
     def _root(self) -> Root:
@@ -150,10 +166,17 @@ class H1(_OnBasis, DifferencePrior):
     def __init__(self, basis: skfem.CellBasis, mean: ArrayLike = 0.0) -> None:
         super().__init__(basis, mean)
         self._entries, weights = differences_of(basis)
-        self.smoothing = None
         with lasting():
             self._D = as_operator(self._entries)
             self.weights = torch.tensor(weights)  #: For each quadrature point or facet.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_differences" in state:  # An older pickle has the matrix and weights under this name.
+            state["_entries"], state["weights"] = (
+                state.pop("_differences")[0],
+                state["_weights"][:, 0],
+            )
+        super().__setstate__(state)
 
     def _differences(self, x: Tensor) -> Tensor:
         return self._product(self._D, x).view(len(self.weights), -1)
@@ -176,7 +199,7 @@ class TotalVariation(H1):
     """
 
     name = "tv"
-    is_quadratic = False
+    is_quadratic, _is_variation = False, True
 
     def __init__(
         self, basis: skfem.CellBasis, smoothing: float | None = None, mean: ArrayLike = 0.0

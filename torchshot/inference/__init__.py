@@ -1,6 +1,6 @@
 """An inversion that needs no tuning, the choice of α, and error bars."""
 
-from torchshot.inference.gauss_newton import AutoShot
+from torchshot.inference.auto import AutoShot
 from torchshot.inference.invert import invert
 from torchshot.inference.posterior import Posterior, laplace
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ import torch
 from torch import Tensor
 
 from torchshot.inference.curvature import LEAST_WEIGHT
-from torchshot.inference.model import QuadraticModel
+from torchshot.inference.dense_model import DenseModel
+from torchshot.inference.descent import Model
+from torchshot.inference.matrix_free_model import MatrixFreeModel
 from torchshot.inference.state import AlphaSearch
 from torchshot.linalg.covariance import Spectrum
 from torchshot.linalg.operator import Array, to_numpy
@@ -25,6 +28,8 @@ LEAST, MOST = 10 * LEAST_WEIGHT, 1e4
 BISECTIONS, GRID_POINTS = 50, 3000
 SPENT = 0.005  # If a tenth of α lowers the misfit by less than this share, it is near its least.
 MOSTLY_FITTED = 1e-3  # Of the largest eigenvalue. Above it, the misfit is flat for another reason.
+PROBES = 7  # Random residuals, which estimate the trace in GCV without a stored Jacobian.
+SLOPE_ACCURACY, FLAT = 1e-4, 1e-30
 
 
 class Choice(NamedTuple):
@@ -32,18 +37,14 @@ class Choice(NamedTuple):
     is_reached: bool = True  #: False if no α brings the misfit down to the noise.
 
 
-def update_alpha(model: QuadraticModel) -> QuadraticModel:
-    """Move α towards what its rule asks for. The steps shorten when they change direction."""
+def update_alpha(model: Model, choose: Callable[[Model, bool], Choice]) -> Model:
+    """Move α towards what `choose` finds for its rule. A step that turns back is shorter."""
     alpha, search = model.method.alpha, model.method.alpha_search
     assert search is not None
     if not model.method.largest:
         return model.with_method(alpha_search=replace(search, is_settled=True))
-    is_discrepancy, count = search.rule == "discrepancy", model.data.count
-    if is_discrepancy:
-        gradients = model.state.inner.gradient.double(), model.prior_gradient
-        choice = by_discrepancy(model.curvature.spectrum, gradients, model.misfit, count / 2, alpha)
-    else:
-        choice = by_cross_validation(_curve_at(model), count)
+    is_discrepancy = search.rule == "discrepancy"
+    choice = choose(model, is_discrepancy)
 
     wanted, reach = math.log(choice.alpha / alpha), search.reach
     if wanted * search.last_change < 0:
@@ -60,7 +61,46 @@ def update_alpha(model: QuadraticModel) -> QuadraticModel:
     return model.with_method(alpha=alpha * math.exp(change), alpha_search=search)
 
 
-def _curve_at(model: QuadraticModel) -> LCurve:
+def choose_by_spectrum(model: DenseModel, is_discrepancy: bool) -> Choice:
+    """With a stored Jacobian, the linearised problem is known for every α."""
+    count, spectrum = model.data.count, model.curvature.spectrum
+    if not is_discrepancy:
+        return by_cross_validation(_curve_at(model), count)
+    gradients = model.state.inner.gradient.double(), model.prior_gradient
+    return by_discrepancy(spectrum, gradients, model.misfit, count / 2, model.method.alpha)
+
+
+def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
+    """Without one, solves tell how the next step's misfit and freedom change with log α."""
+    alpha, largest, count = model.method.alpha, model.method.largest, model.data.count
+    change, curvature = model.move().change, model.curvature
+    pull = curvature.of_prior(change)
+    misfit = model.cost - model.move().decrease
+    misfit -= alpha * (model.prior_value + (model.prior_gradient + pull / 2) @ change).item()
+    misfit = max(misfit, LEAST * model.misfit)
+    loads = (model.prior_gradient + pull)[:, None]
+    if not is_discrepancy:
+        loads = torch.cat([loads, model.probes(PROBES)], 1)
+    solutions = curvature.solve(loads, alpha, SLOPE_ACCURACY)
+    products = (loads * solutions).sum(0)
+    slope = max(alpha**2 * products[0].item() / (misfit or 1.0), FLAT)  # Of the misfit's logarithm.
+
+    low, high = LEAST * largest, MOST * largest
+    if is_discrepancy:
+        wanted = math.log(count / 2 / misfit) / slope if misfit else math.inf
+        is_spent = alpha < MOSTLY_FITTED * largest and slope * math.log(10) < SPENT
+        if wanted < math.log(low / alpha) and (is_spent or alpha <= low):
+            return Choice(alpha, False)
+    else:  # At the least GCV, the misfit grows as fast as the square of the freedom that is left.
+        left = max(count - products[1:].mean().item(), 1.0)
+        probed = solutions[:, 1:]
+        freed = alpha * (probed * curvature.of_prior(probed)).sum(0).mean().item()
+        wanted = math.log(max(2 * freed / left, FLAT) / slope)
+    factor = math.exp(min(max(wanted, -AlphaSearch.reach), AlphaSearch.reach))
+    return Choice(min(max(alpha * factor, low), high))
+
+
+def _curve_at(model: DenseModel) -> LCurve:
     jacobian, point = model.curvatures.jacobian, model.method.point
     residual = jacobian.residual + jacobian.operator @ (model.state.sigma - point.sigma).double()
     unreached = max(point.misfit - jacobian.residual.square().sum().item() / 2, 0)

@@ -43,7 +43,7 @@ def bounded_move(
     at_low, at_high = (room.lower >= 0) & (gradient > 0), (room.upper <= 0) & (gradient < 0)
     is_free = ~(at_low | at_high)
     first = curvatures.in_data_space(is_free)
-    usable = first.usable(weight + first.omitted)
+    usable = first.usable(weight)
     unbounded = -first.solve(gradient, usable)
     del first
     if found := _by_active_sets(curvatures, weight, gradient, room, at_low, at_high):
@@ -74,9 +74,10 @@ def _by_active_sets(
         to_bounds = torch.where(at_low, lowest, torch.where(at_high, highest, 0))
         curvature = curvatures.for_solves(~(at_low | at_high), weight)
         spent += DENSE_SHARE if isinstance(curvature, SigmaSpace) else 1
-        own = weight + curvature.omitted
-        change = to_bounds - curvature.solve(gradient + curvature.product(to_bounds, own), own)
-        slopes = gradient + curvature.product(change, own)
+        change = to_bounds - curvature.solve(
+            gradient + curvature.product(to_bounds, weight), weight
+        )
+        slopes = gradient + curvature.product(change, weight)
         low = torch.where(at_low, slopes > 0, change < lowest) | (lowest == highest)
         high = torch.where(at_high, slopes < 0, change > highest) & ~low
         if low.equal(at_low) and high.equal(at_high):

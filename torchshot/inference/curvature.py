@@ -28,26 +28,28 @@ MOST_FREE, MOST_PER_ROW = 1500, 3
 class Curvature(ABC):
     """JᵀJ + βQ on the entries of σ where `is_free` is true, or on all. β is called `weight`."""
 
-    omitted = 0.0  #: The curvature that a sketch of J may have left out, as a multiple of Q.
+    precision: Precision
+    is_free: Tensor | None
 
-    def __init__(self, jacobian: Jacobian, precision: Precision, is_free: Tensor | None) -> None:
-        self.jacobian, self.precision, self.is_free = jacobian, precision, is_free
-
+    @abstractmethod
     def product(self, x: Tensor, weight: float) -> Tensor:
         """The matrix on all entries, times a vector."""
-        J = self.jacobian.operator
-        return J.H @ (J @ x) + weight * (self.precision.operator @ x)
 
     @abstractmethod
     def solve(self, x: Tensor, weight: float) -> Tensor:
         """The inverse times a vector; zero where σ is not free."""
 
-    @property
-    @abstractmethod
-    def spectrum(self) -> Spectrum: ...
+
+class _OnJacobian(Curvature):
+    def __init__(self, jacobian: Jacobian, precision: Precision, is_free: Tensor | None) -> None:
+        self.jacobian, self.precision, self.is_free = jacobian, precision, is_free
+
+    def product(self, x: Tensor, weight: float) -> Tensor:
+        J = self.jacobian.operator
+        return J.H @ (J @ x) + weight * (self.precision.operator @ x)
 
 
-class DataSpace(Curvature):
+class DataSpace(_OnJacobian):
     """One eigendecomposition inverts it for every β, as (C − C Jᵀ V (β + Λ)⁻¹ Vᵀ J C)/β.
 
     Where Q = RRᵀ and J is held as J R⁻ᵀ, that formula is used with C = I, between R⁻ᵀ and R⁻¹. This
@@ -63,7 +65,6 @@ class DataSpace(Curvature):
         values, self._vectors = torch.linalg.eigh(lower_gram(transposed, self._spread))
         self._values = values.clamp(min=0)
         self.least_weight = LEAST_WEIGHT * self._values[-1].item()
-        self.omitted = self._values[0].item() if jacobian.is_sketch else 0.0
 
     @property
     def spectrum(self) -> Spectrum:
@@ -85,7 +86,7 @@ class DataSpace(Curvature):
         return self._vectors.T @ (self._spread.T @ (x if root is None else root.inverse @ x))
 
 
-class SigmaSpace(Curvature):
+class SigmaSpace(_OnJacobian):
     """A dense matrix on the free entries, with a Cholesky factor for the latest β.
 
     Where bounds hold most of σ, it is far cheaper than `DataSpace`. It also resolves any β, in any
@@ -103,10 +104,6 @@ class SigmaSpace(Curvature):
         assert factor is not None
         solution = torch.cholesky_solve(x[self._free, None], factor)[:, 0]
         return torch.zeros_like(x).index_copy(0, self._free, solution)
-
-    @property
-    def spectrum(self) -> Spectrum:
-        return DataSpace(self.jacobian, self.precision, self.is_free).spectrum
 
     @cached_property
     def _free(self) -> Tensor:
@@ -146,7 +143,7 @@ class Curvatures:
     def for_solves(self, is_free: Tensor | None, weight: float) -> Curvature:
         """The form that solves best at this `weight`. With bounds, `is_free` often changes."""
         n, rows = self.jacobian.transposed.shape
-        if n > MOST_DENSE or self.jacobian.is_sketch:
+        if n > MOST_DENSE:
             return self.in_data_space(is_free)
         are_few = is_free is not None and int(is_free.sum()) <= max(MOST_FREE, MOST_PER_ROW * rows)
         is_cheaper = are_few and n > FEWEST_DENSE

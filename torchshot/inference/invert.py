@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.inference.gauss_newton import AutoShot
+from torchshot.inference.auto import AutoShot
 from torchshot.linalg.convert import ArrayLike
 from torchshot.problems import Case, Problem
 from torchshot.solvers import Callback, Prior, Result, solve

@@ -13,15 +13,21 @@ from torch import Tensor
 
 from torchshot.errors import InputError, check_count, check_number
 from torchshot.inference.alpha import LCurve, curve_of
+from torchshot.inference.auto import AutoShot
 from torchshot.inference.curvature import DataSpace
-from torchshot.inference.gauss_newton import AutoShot
-from torchshot.inference.jacobian import dense_jacobian
+from torchshot.inference.jacobian import BYTES_PER_ENTRY, dense_jacobian, fits
+from torchshot.inference.many_data import (
+    CholeskyCovariance,
+    NormalMatrix,
+    SampledCovariance,
+    sketch_of,
+)
 from torchshot.inference.precision import Precision
-from torchshot.linalg.covariance import BLOCK, Covariance, Spectrum
-from torchshot.linalg.norms import seeded
+from torchshot.linalg.covariance import Covariance, Spectrum, seeded_noise
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.probing import is_matrix_of, sparse_from_products
 from torchshot.problems.accuracy import CHECK
+from torchshot.problems.sensitivity import Sensitivity
 from torchshot.solvers import Prior, Result, Status, Tikhonov
 from torchshot.solvers.objective import Bounds, DataSizes
 from torchshot.solvers.prior_model import PriorModel
@@ -30,12 +36,10 @@ from torchshot.solvers.priors import hessian_at, is_built_in
 log = logging.getLogger(__name__)
 
 ACCURACY = 1e-9  # Of the solves for the Jacobian.
-# Up to here, the prior's variances come from a solve for each unknown. Beyond, the posterior's come
-# from so many samples, which gives each standard deviation to about 1.6%.
-LARGEST_EXACT, SAMPLES = 20_000, 2000
 HESSIAN_ACCURACY = 1e-9  # A matrix that gives the prior's products so closely is its Hessian.
 LEAST_FREEDOM = 1e-6  # Data with no more degrees of freedom left are matched exactly.
-OMITTED = 0.1  # A sketch that may leave out this share of the prior's curvature gets a warning.
+MOST_ROWS = 3000  # With more in J, and more unknowns, factoring JᵀJ is faster than its spectrum.
+ROUGH = 0.02  # Deviations with a larger relative error get a warning.
 
 
 class Posterior:
@@ -64,15 +68,14 @@ class Posterior:
         exact = problem.solve(result.state.inner.fields, self.mean, CHECK).inner
         sensitivity = problem.sensitivity(self.mean, exact.fields, ACCURACY)
         self._misfit = float(exact.misfit)
-        self._jacobian = dense_jacobian(sensitivity, self._precision, 1e9 * memory, 2, math.inf)
-        if self._jacobian.is_sketch and self._stand_in.omitted > OMITTED * self._alpha:
-            log.warning(
-                "warning: the sketch of J leaves out data, so the error bars are too wide: allow "
-                "more `memory`."
-            )
+        n, self._budget = len(self.mean), 1e9 * memory
+        self._hessian = PriorModel(sp.csr_array((n, n)))
+        if self._alpha:
+            self._hessian = _true_hessian(self._prior, self.mean, self._precision.model)
+        self._set_covariance(sensitivity)
         self.noise_factor = 1.0
-        informed = self.informed  # This factors the prior, so that a refusal comes at once.
         if estimates_noise:
+            informed = self.informed
             count = DataSizes.of(problem, exact.fields).count
             if not count > informed + LEAST_FREEDOM:
                 raise InputError("The data are matched exactly, so they tell nothing of the noise.")
@@ -83,14 +86,17 @@ class Posterior:
         """Those of JᵀJ against αQ, falling. Above 1, the data know more than the prior.
 
         One is infinite for each direction that the data see and the prior leaves alone, as H¹ does
-        a constant. With α = 0, they are those of JᵀJ.
+        a constant. With α = 0, they are those of JᵀJ. If J is too large to store, they are
+        estimates of the largest.
         """
         return self._spectrum.values.flip(0) / (self._alpha or 1.0)
 
     @cached_property
+    @torch.no_grad()
     def informed(self) -> float:
         """The number of directions of σ that the data decide: Σ λ/(1 + λ) over the eigenvalues."""
-        if self._alpha or self._is_free.sum() <= len(self._jacobian.residual):
+        is_determined = self._is_free.sum() <= len(self._jacobian.residual)
+        if self._alpha or is_determined or not isinstance(self._covariance, Covariance):
             return self._covariance.informed
         values = self._spectrum.values
         return (values / (values + self._stand_in.usable(0.0))).sum().item()
@@ -99,17 +105,25 @@ class Posterior:
     @torch.no_grad()
     def std(self) -> Tensor:
         """The standard deviation of each entry of σ."""
-        if len(self.mean) <= LARGEST_EXACT or not self._alpha:
-            variances = self._covariance.variances()
-        else:
-            blocks = (self._deviations(BLOCK, seed) for seed in range(math.ceil(SAMPLES / BLOCK)))
-            variances = torch.stack([block.square().mean(1) for block in blocks]).mean(0)
-        return (self.noise_factor * variances.sqrt()).to(self.mean.dtype)
+        if self.std_error > ROUGH:
+            log.warning(
+                "warning: the error bars are from samples, and may be off by %.0f%% or so: allow "
+                "more `memory`.",
+                100 * self.std_error,
+            )
+        return (self.noise_factor * self._covariance.variances().sqrt()).to(self.mean.dtype)
+
+    @property
+    @torch.no_grad()
+    def std_error(self) -> float:
+        """0 if `std` is exact. If it is from samples, its largest relative standard error."""
+        return self._covariance.error
 
     @torch.no_grad()
     def sample(self, count: int = 1, seed: int | None = None) -> Tensor:
         """`count` draws of σ, one in each row. Without a `seed`, each call differs."""
-        deviations = self._deviations(check_count("count", count), seed)
+        noise = seeded_noise(check_count("count", count), seed, self.mean.device)
+        deviations = self._covariance.deviations(noise)
         return self.mean + (self.noise_factor * deviations.T).to(self.mean.dtype)
 
     @torch.no_grad()
@@ -126,33 +140,48 @@ class Posterior:
             f"{len(self.mean)} directions)"
         )
 
+    def _set_covariance(self, sensitivity: Sensitivity) -> None:
+        """It also sets `_jacobian`, which has all the rows of J or a sketch of them."""
+        n, budget, is_free = len(self.mean), self._budget, self._is_free
+        Q, spare = self._hessian.matrix, budget - BYTES_PER_ENTRY * n * n
+        is_small = min(n, len(sensitivity.residual)) <= MOST_ROWS
+        self._covariance: Covariance | CholeskyCovariance | SampledCovariance
+        if fits(sensitivity, budget, 2) and (is_small or spare < 0):
+            self._jacobian = dense_jacobian(sensitivity)
+            self._covariance = self._from_rows = self._covariance_of(self._jacobian.transposed)
+        elif spare >= 0:
+            normal = NormalMatrix(sensitivity)
+            self._jacobian = sketch_of(
+                normal, sensitivity, self._precision, is_free, spare
+            ).jacobian
+            self._covariance = CholeskyCovariance(normal, Q, self._alpha, is_free)
+        elif self._alpha:
+            sketch = sketch_of(sensitivity.normal, sensitivity, self._precision, is_free, budget)
+            self._jacobian, parts = sketch.jacobian, (Q, self._alpha, is_free)
+            self._covariance = SampledCovariance(self._from_rows, sketch, sensitivity, *parts)
+        else:
+            needed = BYTES_PER_ENTRY * n * n / 1e9
+            raise InputError(f"Error bars with no prior need memory={needed:.2g} here: allow that.")
+
     @cached_property
-    def _covariance(self) -> Covariance:
-        n = len(self.mean)
-        hessian = PriorModel(sp.csr_array((n, n)))
-        if self._alpha:
-            hessian = _true_hessian(self._prior, self.mean, self._precision.model)
-        Q, known = hessian.matrix.astype(float, copy=False), hessian.root and hessian.root.inverse
-        return Covariance(self._jacobian.transposed, Q, known, self._alpha, to_numpy(self._is_free))
+    def _from_rows(self) -> Covariance:
+        return self._covariance_of(self._jacobian.transposed.clone())
+
+    def _covariance_of(self, transposed: Tensor) -> Covariance:
+        Q, root = self._hessian.matrix.astype(float, copy=False), self._hessian.root
+        return Covariance(
+            transposed, Q, root and root.inverse, self._alpha, to_numpy(self._is_free)
+        )
 
     @property
     def _spectrum(self) -> Spectrum:
-        return self._covariance.spectrum if self._alpha else self._stand_in.spectrum
+        return self._from_rows.spectrum if self._alpha else self._stand_in.spectrum
 
     @cached_property
     def _stand_in(self) -> DataSpace:
         """With the matrix that steers the steps. Without a prior, that is the identity."""
         is_free = None if self._is_free.all() else self._is_free
         return DataSpace(self._jacobian, self._precision, is_free)
-
-    def _deviations(self, count: int, seed: int | None) -> Tensor:
-        generator = seeded(seed)
-
-        def noise(rows: int) -> Tensor:
-            values = torch.randn(rows, count, dtype=torch.float64, generator=generator)
-            return values.to(self.mean.device)
-
-        return self._covariance.deviations(noise)
 
 
 def _true_hessian(prior: Prior, sigma: Tensor, model: PriorModel) -> PriorModel:

@@ -8,6 +8,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+#: The forms in which the Gauss-Newton matrix is used, by their names in a report.
+STORED, NEWTON_CG, LBFGS = "Gauss-Newton on a stored Jacobian", "Gauss-Newton-CG", "L-BFGS"
+
 
 @dataclass(frozen=True, eq=False)
 class JacobianPoint:
@@ -44,6 +47,7 @@ class Reading:
     metrics: float = math.nan  #: Jacobians,
     factorisations: float = math.nan  #: and factorisations in this step.
     informed: float = math.nan  #: The number of eigenvalues above α.
+    products: float = math.nan  #: With JᵀJ, in this step.
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +70,13 @@ class GaussNewtonState:
     age: int = 0  #: Moves since `point`.
     largest: float = 0.0  #: The largest eigenvalue of JᵀJ against the prior's matrix.
     readings: tuple[Reading, ...] = ()
+    form: str = STORED
+    forms_before: tuple[str, ...] = ()  #: Those that the run has left behind.
+    #: Without a stored Jacobian, `shift` times this diagonal stands for JᵀJ in the preconditioner.
+    diagonal: Tensor | None = None
+    shift: float = 1.0
+
+    @property
+    def description(self) -> str:
+        """The forms that the run has used, for its report."""
+        return ", then ".join([*self.forms_before, self.form])

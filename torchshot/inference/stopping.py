@@ -20,19 +20,12 @@ from torchshot.solvers.state import Cache
 DEFAULT_TOLERANCES = {64: 1e-7, 32: 1e-4}
 LENIENCE = 3  # With exact solves, the decrease that remains may be this many times the goal.
 MATCHED = 2.2  # Data count as matched once the cost has fallen by `tol` to this power.
-FRESH = 0.05  # J is fresh while the cost is within this share of what it was at J's point.
+# Unless the misfit has halved in so many steps, and a move would change an entry by this share.
+RECENT, LARGE_MOVE = 4, 1e-3
 GIVE_UP_AT = 4  # Steps in a row that have found no lower cost.
 REFINE = Accuracy(reduction=1e-2)  # It takes an exact solve down to the level of rounding.
 # Rounding alone feigns a decrease. So many probes measure it, and so many times that is allowed.
 ROUNDING_PROBES, ROUNDING_MARGIN = 2, 10
-
-
-def has_fresh_jacobian(model: QuadraticModel) -> bool:
-    """Whether the model can be trusted to judge convergence."""
-    method, point = model.method, model.method.point
-    cost_then = point.misfit + method.alpha * point.prior_value
-    is_close = not method.age or abs(cost_then - model.cost) <= FRESH * model.cost
-    return is_close or model.state.problem.is_linear
 
 
 def negligible_cost(model: QuadraticModel, tol: float = 1.0) -> float:
@@ -44,7 +37,18 @@ def negligible_cost(model: QuadraticModel, tol: float = 1.0) -> float:
     limits, data = torch.finfo(model.state.sigma.dtype), model.data
     tol = min(tol, DEFAULT_TOLERANCES[limits.bits])
     matched = tol**MATCHED * data.reference(model.method.first_misfit)
+    matched = 0.0 if _is_still_matching(model) else matched
     return (min(matched, tol) if data.is_noise_known else matched) + limits.eps**2 * data.magnitude
+
+
+def _is_still_matching(model: QuadraticModel) -> bool:
+    """Data of very different sizes are matched in turn, so a tiny cost may hide the small ones."""
+    method, sigma = model.method, model.state.sigma
+    if method.alpha or method.failures or model.data.count < len(sigma):
+        return False
+    if not any(reading.misfit > 2 * model.misfit for reading in method.readings[-RECENT:]):
+        return False
+    return bool((model.move().change.abs() > LARGE_MOVE * sigma.abs()).any())
 
 
 class DecreaseRule(ConvergenceTest):
@@ -94,15 +98,16 @@ class DecreaseRule(ConvergenceTest):
     def _looks_converged(self, state: State, record: Record, is_last: bool) -> bool:
         model = self._layer.model(state)
         search = model.method.alpha_search
-        if (search and not search.is_settled) or not has_fresh_jacobian(model):
+        if (search and not search.is_settled) or not model.is_fresh:
             return False
         limit = self._goal(model) + self._most_rounding(model)
-        return model.move(model.method.damping).decrease <= limit and model.remaining() <= limit
+        return model.move().decrease <= limit and model.remaining(limit) <= limit
 
     def _left_to_gain(self, exact: State) -> Doubt | None:
         inner = self._problem.solve(exact.inner.fields, exact.sigma, REFINE).inner
         model = self._layer.model(replace(exact, inner=inner._replace(misfit=inner.misfit.abs())))
-        excess = model.remaining() - LENIENCE * self._goal(model)
+        goal = LENIENCE * self._goal(model)
+        excess = model.remaining(goal) - goal
         if excess <= 0 or excess <= min(self._most_rounding(model), self._rounding(model)):
             return None
         return Doubt(f"exact solves do not confirm convergence{_estimate(model)}")
@@ -125,14 +130,14 @@ class DecreaseRule(ConvergenceTest):
                 "than given, or the model is off: correct them, or use alpha='gcv'."
             )
         status, message = super()._converged(state, record)
-        if model.remaining() > LENIENCE * self._goal(model):
+        if model.estimate() > LENIENCE * self._goal(model):
             message = f"Converged as far as rounding errors allow, in {record.step} steps."
         if search and search.rule == "discrepancy" and method.alpha > method.largest:
             message += " The prior's mean fits the data nearly as well: is the noise overstated?"
         return status, message
 
     def _goal(self, model: QuadraticModel) -> float:
-        return self._tol * model.cost + negligible_cost(model, self._tol)
+        return self._tol * model.size + negligible_cost(model, self._tol)
 
     def _most_rounding(self, model: QuadraticModel) -> float:
         """The decrease that solves would feign if they lost half of their digits."""
@@ -151,5 +156,5 @@ class DecreaseRule(ConvergenceTest):
 
 
 def _estimate(model: QuadraticModel) -> str:
-    share = model.remaining() / (model.cost or 1.0)
+    share = model.estimate() / (model.size or 1.0)
     return f", though the cost could still fall by about {100 * min(share, 0.99):.2g}%"

@@ -15,6 +15,7 @@ from torchshot.linalg.threads import one_blas_thread
 
 KERNEL_WIDTH, BLOCK_ENTRIES = 12, 200_000  # The solve is fastest on 12 columns.
 BANDS, THINNEST_BAND, WIDEST_BAND = 4, 64, 192  # A Gram matrix is formed in bands of rows.
+OUTER_BAND = 1024  # Likewise, for a large matrix of low rank.
 CACHED_ROWS = 4096  # So many rows of its two factors stay in the cache while all bands read them.
 THREADED_FROM = 10**8  # Multiplications in a Gram matrix, from which threads repay their start.
 
@@ -83,3 +84,10 @@ def strong_combinations(columns: Tensor, least: float) -> Tensor | None:
     if not 0 < rank < columns.shape[1]:
         return None
     return torch.linalg.qr(columns.new_tensor(np.tril(factor[:, :rank])[np.argsort(pivots)])).Q
+
+
+def add_outer(out: Tensor, columns: Tensor) -> None:
+    """Add `columns` times their transpose to `out`, on and below its diagonal at least."""
+    for first in range(0, len(out), OUTER_BAND):
+        end = first + OUTER_BAND
+        out[first:end, :end].addmm_(columns[first:end], columns[:end].T)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError
 from torchshot.linalg.krylov import Method, gmres, row_weights
-from torchshot.linalg.norms import norm
+from torchshot.linalg.norms import norm, size
 from torchshot.linalg.operator import Operator
 from torchshot.linalg.primitive import Primitive
 
@@ -30,16 +30,21 @@ def converge(step: Step, x: Tensor, tolerance: float, most_steps: int, failure: 
     Otherwise raise a `ConvergenceError` with the message `failure`.
     """
     noise_limit = math.sqrt(torch.finfo(x.dtype).eps)
-    least_error, stalled = math.inf, 0
+    least_error, stalled, lagging = math.inf, 0, math.inf
     for made in range(most_steps):
-        x, error = step(x)
+        old, (x, error) = x, step(x)
         if not math.isfinite(error):
             break
         stalled = 0 if error < least_error else stalled + 1
         least_error = min(least_error, error)
         has_stalled = stalled >= max(STALLED_STEPS, STALLED_SHARE * made)
         if error <= tolerance or (has_stalled and error <= noise_limit):
-            return x
+            # A norm does not see small entries. Those go on while their changes keep falling.
+            changes = (x - old).abs()
+            unsettled = size(changes * (changes > max(tolerance, noise_limit) * x.abs()))
+            if not (error and 0 < unsettled < lagging) or made == most_steps - 1:
+                return x
+            lagging = unsettled
     raise ConvergenceError(failure)
 
 

@@ -98,7 +98,8 @@ class Placement:
         values = given.to(self.dtype)
         if not values.is_meta and values.dtype != given.dtype:
             self._check_range(given, name)
-        if not values.is_meta and not (finite := values.isfinite()).all():
+        if not (values.is_meta or _is_finite(values)):
+            finite = values.isfinite()
             raise InputError(
                 f"{name} holds NaN or infinite values ({int((~finite).sum())} of {finite.numel()}, "
                 f"in {self.dtype}): replace them with finite numbers."
@@ -131,7 +132,7 @@ class Placement:
             )
         if sp.issparse(matrix):
             wide = np.result_type(matrix.dtype, np.float64)
-            pattern = sp.csr_array(matrix.astype(wide), copy=True)
+            pattern = sp.csr_array(matrix, dtype=wide, copy=True)
             pattern.sum_duplicates()
             return self._sparse(pattern, pattern.data, name)
         if matrix.layout == torch.strided:
@@ -267,3 +268,9 @@ def _float_dtype(x: Any) -> torch.dtype | None:
         found = [dtype for dtype in map(_float_dtype, x) if dtype is not None]
         return reduce(torch.promote_types, found) if found else None
     return torch.complex128 if isinstance(x, complex) else None
+
+
+def _is_finite(values: Tensor) -> bool:
+    """A finite sum settles it, in one pass."""
+    plain = values.detach()
+    return bool(plain.sum().isfinite()) or bool(plain.isfinite().all())

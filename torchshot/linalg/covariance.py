@@ -18,10 +18,12 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
+from torchshot.activity import announce
 from torchshot.errors import InputError
 from torchshot.linalg.blocks import by_blocks, lower_gram
 from torchshot.linalg.convert import as_operator
 from torchshot.linalg.definite import inverse_root
+from torchshot.linalg.norms import seeded
 from torchshot.linalg.operator import Array, Operator, to_numpy
 
 NEGLIGIBLE_PRIOR = 1e-20  # An entry is pinned too if αQ is below this share of JᵀJ on the diagonal.
@@ -33,11 +35,25 @@ UNSEEN = 1e-8  # J does not see a direction whose image is below this share of i
 LEAST_SINGULAR = 1e-11  # With scaled columns. A smaller singular value is lost in the errors of J.
 ROUNDINGS = 4 * np.finfo(float).eps
 BLOCK = 240  # Columns at a time.
+# Up to here, the prior's variances come from a solve for each unknown. Beyond, the posterior's come
+# from so many samples, which gives each standard deviation to about 1.5%.
+LARGEST_EXACT, SAMPLES = 20_000, 9 * BLOCK
+
+#: Gives so many rows of normal numbers, with a column for each draw.
+Noise = Callable[[int], Tensor]
 
 UNDETERMINED = (
     "The data and the prior leave some direction of sigma undetermined, so it has no error bars: "
     "use a prior such as fem.Matern or Tikhonov."
 )
+
+
+def seeded_noise(columns: int, seed: int | None, device: torch.device) -> Noise:
+    """Without a `seed`, it draws from torch's global generator."""
+    generator = seeded(seed)
+    return lambda rows: torch.randn(rows, columns, dtype=torch.float64, generator=generator).to(
+        device
+    )
 
 
 class Spectrum(NamedTuple):
@@ -90,13 +106,40 @@ class Covariance:
         #: The share of each of the data's directions that x leaves unexplained.
         self._left = alpha * self._shares if alpha else torch.ones_like(self._values)
 
+    @property
+    def error(self) -> float:
+        """The relative standard error of the square roots of `variances`."""
+        is_exact = self._root is None or len(self._Z) <= LARGEST_EXACT
+        return 0.0 if is_exact else (2 * SAMPLES) ** -0.5
+
     def variances(self) -> Tensor:
-        """The diagonal. It takes a solve with the prior for each entry."""
+        """The diagonal."""
+        return self._sampled_variances() if self.error else self._exact_variances()
+
+    def times(self, block: Tensor) -> Tensor:
+        """The covariance times a `block` of columns."""
+        image = self._pinned_root @ (self._pinned_root.T @ block)
+        if self._root is None:
+            return image
+        white = self._root @ block
+        white -= self._whitened @ (self._shares[:, None] * (self._whitened.T @ white))
+        return image + self._root.H @ white / self._alpha
+
+    def _sampled_variances(self) -> Tensor:
+        total = self._like.new_zeros(len(self._Z))
+        for first in range(0, SAMPLES, BLOCK):
+            announce("error bars, sample", first, SAMPLES)
+            noise = seeded_noise(BLOCK, SAMPLES + first + 1, total.device)
+            total += self.deviations(noise).square().sum(1)
+        return total / SAMPLES
+
+    def _exact_variances(self) -> Tensor:
         from_pins = self._pinned_root.square().sum(1)
         if self._root is None:
             return from_pins
         spread, n, parts = self._spread(self._whitened), len(from_pins), []
         for first in range(0, n, BLOCK):
+            announce("error bars, entry", first, n)
             rows = slice(first, min(first + BLOCK, n))
             units = spread.new_zeros(n, rows.stop - first)
             units[rows].fill_diagonal_(1)
@@ -109,8 +152,8 @@ class Covariance:
             parts.append(part / self._alpha)
         return torch.cat(parts) + from_pins
 
-    def deviations(self, noise: Callable[[int], Tensor]) -> Tensor:
-        """Draws with this covariance, as columns. `noise` gives so many rows of normal numbers."""
+    def deviations(self, noise: Noise) -> Tensor:
+        """Draws with this covariance, as columns."""
         draws = self._pinned_root @ noise(self._Z.shape[1])
         if self._root is None:
             return draws

@@ -22,12 +22,13 @@ from scipy.linalg.blas import find_best_blas_type
 
 from torchshot.linalg.fronts import Fronts
 from torchshot.linalg.jit import lasting_jit
-from torchshot.linalg.multifrontal import STRIP, Panels, symmetries
+from torchshot.linalg.multifrontal import STRIP, Panels
 from torchshot.linalg.operator import Array
-from torchshot.linalg.ordering import Schedule
+from torchshot.linalg.ordering import Schedule, is_hermitian, is_symmetric
 
 BAND = 96  # Rows of a symmetric update that one product makes. Only its lower half is needed.
 FEW = 24  # Up to so many unknowns, a block's own loops are faster than a call of LAPACK.
+THREADED_FROM = 2_000_000  # Bytes in the panels. Fewer do not repay starting threads.
 PLAIN, TRANSPOSED = ord("N"), ord("T")
 
 
@@ -36,7 +37,8 @@ def factor(matrix: sp.csr_array, plan: Schedule, fronts: Fronts) -> Panels | Non
 
     Each sum has a fixed order, so the factors are the same for any number of threads.
     """
-    symmetric, hermitian = symmetries(matrix)
+    symmetric = is_symmetric(matrix)
+    hermitian = is_hermitian(matrix) if np.iscomplexobj(matrix) else symmetric
     panels = Panels(fronts.blocks, fronts.unknowns, fronts.starts, hermitian, np.zeros(0))
     starts = panels.panel_starts
     lower = np.zeros((starts[-1], STRIP), matrix.dtype)
@@ -46,10 +48,12 @@ def factor(matrix: sp.csr_array, plan: Schedule, fronts: Fronts) -> Panels | Non
     shared = fronts, values, symmetric, updates, starts, lower, upper, *_routines(matrix.dtype)
 
     firsts = np.searchsorted(plan.blocks, plan.tasks).tolist()
-    _eliminate(0, 0, *shared)  # Compile on this thread, where Ctrl-C can reach it.
-    if not _run(plan, fronts, lambda task: _eliminate(firsts[task], firsts[task + 1], *shared)):
-        return None
-    return panels._replace(lower=lower, upper=None if symmetric else upper)
+    if lower.nbytes < THREADED_FROM:
+        is_sound = _eliminate(0, firsts[-1], *shared)
+    else:
+        _eliminate(0, 0, *shared)  # Compile on this thread, where Ctrl-C can reach it.
+        is_sound = _run(plan, fronts, lambda i: _eliminate(firsts[i], firsts[i + 1], *shared))
+    return panels._replace(lower=lower, upper=None if symmetric else upper) if is_sound else None
 
 
 def _run(plan: Schedule, fronts: Fronts, work: Callable[[int], bool]) -> bool:

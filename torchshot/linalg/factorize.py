@@ -7,11 +7,12 @@ import math
 import timeit
 from collections.abc import Callable
 from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from torchshot.errors import InputError, SingularError
@@ -23,21 +24,34 @@ from torchshot.linalg.multifrontal import Panels, factor
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
 from torchshot.linalg.ordering import of_pattern, schedule
 from torchshot.linalg.panels import Layout, PanelSolve, compiled
-from torchshot.linalg.primitive import HostMap, Primitive
+from torchshot.linalg.pivoted import (
+    BandFactors,
+    Factors,
+    OrderedFactors,
+    PivotedSolve,
+    SparseFactors,
+    band_of,
+)
+from torchshot.linalg.primitive import Primitive
 from torchshot.linalg.store import Arrays, digest, shared
 from torchshot.linalg.threads import one_blas_thread
 from torchshot.linalg.tracing import may_be_traced
 
 log = logging.getLogger(__name__)
 
+CPU = torch.device("cpu")
 SINGULAR = 1e14  # The condition number, after row scaling, from which a matrix counts as singular.
 SMALL = 500  # Up to this size, the probe accepts only a backward error at rounding level.
 COMPILED_FROM = 20_000  # Entries off the diagonal. Fewer do not repay the loading of Numba.
-ELIMINATED_FROM = 100_000  # Likewise, for compiling the factorisation itself.
+ELIMINATED_FROM = 100_000  # Likewise, for compiling the factorisation of a matrix that is reused.
+# LAPACK is the fastest within this distance from the diagonal: on a small real matrix, on a small
+# complex one, and on any.
+WIDEST_BAND, WIDEST_COMPLEX_BAND, NARROW_BAND = 48, 32, 8
 LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
 
 DENSE_SINGULAR = 0.05  # A dense matrix is singular once its condition number times ε reaches this.
 BACKWARD_ROUNDINGS = 10  # Rounding level is this many times ε for each row, up to SMALL rows.
+STABLE_ROUNDINGS = 50  # A backward error of up to this many times ε is that of a stable method.
 MOST_FORWARD_ERROR = 1e-2  # A solve must give two digits, so that refinement converges.
 TIMED_COLUMNS = 12  # The width of the block on which two solves are timed against each other.
 
@@ -50,11 +64,31 @@ ONCE_IN_THE_MATRIX = (
 class Inverse(Chain):
     """A factored inverse. `ordered` is the same, but faster, on vectors renumbered by `order`."""
 
-    def __init__(self, ordered: Operator, order: Array, method: str) -> None:
+    def __init__(
+        self,
+        ordered: Operator,
+        order: Array,
+        method: str,
+        entries: sp.csr_array | None = None,
+        error: float = math.inf,
+    ) -> None:
         renumber = Selection(order, len(order), ordered.dtype, ordered.device)
         super().__init__(renumber.H, ordered, renumber)
         self.ordered, self.order = ordered, order
-        self.method = method  #: "panels", "levels", "pivoted" or "dense".
+        self.method = method  #: "panels", "levels", "banded", "pivoted" or "dense".
+        self._entries, self._error = entries, error
+
+    def error_for(self, matrix: Operator) -> float:
+        """The relative error of a solve with `matrix`, beyond that of any stable method.
+
+        It is infinite unless that is the very matrix that has been factored and probed.
+        """
+        own, other = self._entries, matrix.entries()
+        if own is None or other is None or isinstance(other, np.ndarray):
+            return math.inf
+        names = "data", "indptr", "indices"
+        is_same = all(np.array_equal(getattr(own, name), getattr(other, name)) for name in names)
+        return self._error if is_same else math.inf
 
     @property
     def cost(self) -> float:
@@ -124,6 +158,7 @@ def factorize(
     refine: bool = False,
     single: bool = False,
     backend: str = "native",
+    is_reused: bool = False,
 ) -> Inverse:
     """Factor a square matrix once.
 
@@ -137,13 +172,15 @@ def factorize(
         single: Hold the factors in float32. That halves them, and suits a preconditioner: the
             iterates change in their fifth digit, but their limit does not.
         backend: Of sparse products: "native" or "torch_sparse".
+        is_reused: Say that thousands of solves will follow. A small matrix is then factored ten
+            times more slowly, in a form that solves for many columns three times faster.
 
     Returns:
         The inverse, as an operator. Its `method` says how it solves.
 
     >>> inverse = factorize(sp.csr_array([[2.0, 1.0], [1.0, -2.0]]))
     >>> inverse.method, (inverse @ torch.tensor([3.0, -1.0])).round(decimals=12).tolist()
-    ('levels', [1.0, 1.0])
+    ('banded', [1.0, 1.0])
     """
     place = Placement.of([matrix], backend=backend)
     op = place.operator(matrix, name)
@@ -158,14 +195,17 @@ def factorize(
         )
     if entries is None or isinstance(entries, np.ndarray):
         return Inverse(_dense_inverse(op.to_dense(), name), np.arange(n), "dense")
-    wide = sp.csr_array(entries, dtype=np.result_type(entries.dtype, np.float64))
+    wide = entries.astype(np.result_type(entries.dtype, np.float64), copy=False)
+    if not wide.has_canonical_format:
+        wide = wide.copy()
+        wide.sum_duplicates()
     narrow = torch.complex64 if place.dtype.is_complex else torch.float32
-    solve, order, method = _sparse_inverse(
-        wide, name, replace(place, dtype=narrow) if single else place
+    solve, order, method, error = _sparse_inverse(
+        wide, name, replace(place, dtype=narrow) if single else place, is_reused
     )
     if place.dtype == narrow and place.device.type == "cpu":
         # Its entries may be exact, and the factors are made in float64, so this is no refusal.
-        condition = _condition(wide[order][:, order], solve.to_scipy().matvec)
+        condition = _condition(_row_sizes(wide)[order], solve.to_scipy().matvec)
         if not condition < 1 / torch.finfo(narrow).eps:
             log.warning("%s is singular to float32's precision: check it, or use float64.", name)
     solve = solve if solve.dtype == place.dtype else Widened(solve, place.dtype)
@@ -173,7 +213,8 @@ def factorize(
         # Each step gains at least the two digits that the probe asks for, and usually six or more.
         is_double = place.dtype.to_real().itemsize > 4
         solve = Refined(op.reordered(order), solve, steps=1 if is_double else 2)
-    return Inverse(solve, order, method)
+    order = order.copy()  # Users see it, and the schedule is cached.
+    return Inverse(solve, order, method, None if single else entries, error)
 
 
 def _dense_inverse(matrix: Tensor, name: str) -> Operator:
@@ -185,47 +226,82 @@ def _dense_inverse(matrix: Tensor, name: str) -> Operator:
     return Dense(inverse)
 
 
+class _Found(NamedTuple):
+    solve: Operator
+    order: Array
+    method: str
+    error: float = 0.0
+
+
 @one_blas_thread()
-def _sparse_inverse(
-    matrix: sp.csr_array, name: str, place: Placement
-) -> tuple[Operator, Array, str]:
-    host = replace(place, device=torch.device("cpu"))
-    natural = np.arange(matrix.shape[0])
-    large = matrix.nnz - matrix.shape[0] >= COMPILED_FROM
-    by_panels = large and place == host and place.backend == "native" and compiled() is not None
-    found = shared(
-        "factors", lambda: digest(matrix, by_panels), lambda: _factors(matrix, by_panels)
-    )
-    if "panels" in found:
-        order, levels = found["order"], found["levels"]
-        panels = Panels(**found["panels"])
-        solve: Operator
-        if by_panels:
-            layout = of_pattern(matrix, "layout", lambda: Layout(panels, found["tasks"], levels))
-            solve = PanelSolve(panels, found["tasks"], levels, place.dtype, layout)
-        else:
-            factors = level_factors(panels)
-            solve = LevelSolve(factors, levels, host)
-        if _is_accurate(matrix, solve, order):
-            if by_panels:
-                return solve, order, "panels"
-            if place != host:
-                return LevelSolve(factors, levels, place), order, "levels"
-            if not torch.backends.mkl.is_available():  # Other builds may have slow CSR kernels.
-                pivoted = _pivoted(matrix, name, place)
-                if _seconds(pivoted) < _seconds(solve):
-                    return pivoted, natural, "pivoted"
-            return solve, order, "levels"
-    pivoted = _pivoted(matrix, name, place)
+def _sparse_inverse(matrix: sp.csr_array, name: str, place: Placement, is_reused: bool) -> _Found:
+    """Only the pattern chooses, so results are repeatable."""
+    is_on_host = place.device.type == "cpu" and place.backend == "native"
+    is_large = matrix.nnz - matrix.shape[0] >= COMPILED_FROM
+    if is_on_host and not is_reused:
+        if _is_banded(matrix, is_large):
+            return _Found(*_pivoted(matrix, name, place, BandFactors), "banded")
+        if not is_large:
+            return _Found(*_pivoted(matrix, name, place, OrderedFactors), "pivoted")
+    if found := _in_fixed_order(matrix, name, place, is_on_host and is_large, is_reused):
+        return found
+    solve, order = _pivoted(matrix, name, place, SparseFactors)
     log.info("%s needs pivoting, so its solves use SuperLU on the CPU, which is slower.", name)
-    return pivoted, natural, "pivoted"
+    solve.factor_cost = math.inf
+    return _Found(solve, order, "pivoted")
 
 
-def _factors(matrix: sp.csr_array, subtrees: bool) -> Arrays:
-    is_large = subtrees and matrix.nnz - matrix.shape[0] >= ELIMINATED_FROM
-    plan = schedule(matrix, subtrees, is_large)
-    order, blocks, tasks, levels = plan
+def _is_banded(matrix: sp.csr_array, is_large: bool) -> bool:
+    def is_narrow() -> bool:  # Asked first, as a large matrix is seldom worth ordering for a band.
+        rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        return abs(rows - matrix.indices).max(initial=0) <= NARROW_BAND
+
     if is_large:
+        return of_pattern(matrix, "is narrow", is_narrow)
+    widest = WIDEST_COMPLEX_BAND if np.iscomplexobj(matrix) else WIDEST_BAND
+    return band_of(matrix).width <= widest
+
+
+def _in_fixed_order(
+    matrix: sp.csr_array, name: str, place: Placement, may_compile: bool, is_reused: bool
+) -> _Found | None:
+    """By the multifrontal method; None if that proves inaccurate."""
+    by_panels, host = may_compile and compiled() is not None, replace(place, device=CPU)
+    is_small = is_reused and matrix.nnz - matrix.shape[0] < ELIMINATED_FROM
+    ways = by_panels, by_panels and not is_small
+    found = shared("factors", lambda: digest(matrix, *ways), lambda: _factors(matrix, *ways))
+    if "panels" not in found:
+        return None
+    order, levels, panels = found["order"], found["levels"], Panels(**found["panels"])
+    solve: Operator
+    if by_panels:
+        key = f"layout, {is_small=}"
+        layout = of_pattern(matrix, key, lambda: Layout(panels, found["tasks"], levels))
+        solve = PanelSolve(panels, found["tasks"], levels, place.dtype, layout)
+    else:
+        factors = level_factors(panels)
+        solve = LevelSolve(factors, levels, host)
+
+    def on_host(b: Array) -> Array:
+        return to_numpy(solve @ torch.from_numpy(b))
+
+    if (error := _probe(matrix, on_host, order, torch.finfo(solve.dtype).eps)) is None:
+        return None
+    if by_panels:
+        return _Found(solve, order, "panels", error)
+    if place != host:
+        return _Found(LevelSolve(factors, levels, place), order, "levels", error)
+    if not torch.backends.mkl.is_available():  # Other builds may have slow CSR kernels.
+        pivoted, natural = _pivoted(matrix, name, place, SparseFactors)
+        if _seconds(pivoted) < _seconds(solve):
+            return _Found(pivoted, natural, "pivoted")
+    return _Found(solve, order, "levels", error)
+
+
+def _factors(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Arrays:
+    plan = schedule(matrix, subtrees, is_compiled)
+    order, blocks, tasks, levels = plan
+    if is_compiled:
         from torchshot.linalg import elimination, fronts  # They import Numba.
 
         known = of_pattern(matrix, "fronts", lambda: fronts.fronts_of(matrix, order, blocks))
@@ -235,28 +311,29 @@ def _factors(matrix: sp.csr_array, subtrees: bool) -> Arrays:
             panels = factor(matrix[order][:, order], blocks)
     if panels is None:
         return {}
-    order = order.copy()  # Users see it, and the schedule is cached.
     return {"order": order, "tasks": tasks, "levels": levels, "panels": panels._asdict()}
 
 
-def _is_accurate(matrix: sp.csr_array, solve: Operator, order: Array) -> bool:
-    """Probe: is the backward error at rounding level, or would one refinement bring it there?"""
-    n = matrix.shape[0]
-    eps = torch.finfo(solve.dtype).eps
-    ordered = solve.to_scipy()
-    rows = abs(matrix) @ np.ones(n)
-    rank = np.empty_like(order)
-    rank[order] = np.arange(n)
+def _probe(
+    matrix: sp.csr_array, ordered: Callable[[Array], Array], order: Array, eps: float
+) -> float | None:
+    """The solve's error, or 0 if its backward error is that of a stable method.
+
+    None unless that is near the level of rounding, or one refinement would bring it there.
+    """
+    n, rows = matrix.shape[0], _row_sizes(matrix)
 
     def inverse(b: Array) -> Array:
-        return (ordered @ b.take(order, 0)).take(rank, 0)
+        x = np.empty_like(b)
+        x[order] = ordered(b.take(order, 0))
+        return x
 
     def largest(block: Array, divisor: Array | float = 1.0) -> Array:
         return np.array([(abs(column) / divisor).max() for column in block.T])
 
     # A random right-hand side has a solution near the null space, which hides errors elsewhere. So
     # three more come from random solutions.
-    noise = np.random.default_rng(0).uniform(-1, 1, (n, 4))
+    noise = _noise(n)
     b = matrix @ noise
     b[:, 0] = rows * noise[:, 0]
     with np.errstate(all="ignore"):
@@ -264,49 +341,50 @@ def _is_accurate(matrix: sp.csr_array, solve: Operator, order: Array) -> bool:
         residual = b - matrix @ x
         size = largest(x)
         backward = (largest(residual, rows) / size).max()
-        # The last column is the second step of `_condition`.
-        second = largest(inverse(np.column_stack([residual, rows * x[:, 0] / size[0]])))
-        forward = (second[:-1] / size).max()
-        condition = second[-1]
+        # The first column becomes the second step of `_condition`.
+        residual[:, 0] = rows * x[:, 0] / size[0]
+        second = largest(inverse(residual))
+        condition, forward = second[0], (second[1:] / size[1:]).max()
     # A small pivot costs digits at random. Falling back costs speed, but only on a large matrix.
     rounding = BACKWARD_ROUNDINGS * min(n, SMALL) * eps
     stable = backward <= rounding or (n > SMALL and forward <= eps ** (1 / 3))
-    return bool(stable and forward < MOST_FORWARD_ERROR and condition < SINGULAR)
+    if not (stable and forward < MOST_FORWARD_ERROR and condition < SINGULAR):
+        return None
+    return 0.0 if backward <= STABLE_ROUNDINGS * eps else float(forward)
 
 
-def _condition(matrix: sp.csr_array, solve: Callable[[Array], Array]) -> float:
-    """The condition number after row scaling, roughly, from two steps of inverse iteration."""
-    rows = abs(matrix).sum(axis=1)
+@lru_cache(maxsize=2)
+def _noise(n: int) -> Array:
+    return np.random.default_rng(0).uniform(-1, 1, (n, 4))
+
+
+def _row_sizes(matrix: sp.csr_array) -> Array:
+    """The sum of each row's magnitudes."""
+    starts, ends = matrix.indptr[:-1], matrix.indptr[1:]
+    return np.add.reduceat(np.append(abs(matrix.data), 0), starts) * (starts < ends)
+
+
+def _condition(rows: Array, solve: Callable[[Array], Array]) -> float:
+    """The condition number after scaling by the sizes of the `rows`, by inverse iteration."""
     with np.errstate(all="ignore"):
-        x = solve(rows * np.random.default_rng(1).standard_normal(len(rows)))
+        x = solve(rows * _noise(len(rows))[:, 1])
         return float(abs(solve(rows * x / abs(x).max())).max())
 
 
-class _PivotedFactors:
-    """SuperLU's factors. They cannot be pickled, so a copy makes them again from the matrix."""
-
-    def __init__(self, matrix: sp.csc_array) -> None:
-        self._matrix = matrix
-        self.lu: SuperLU = splu(matrix)
-
-    def solve(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self.lu.solve(to_numpy(x)))
-
-    def solve_adjoint(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self.lu.solve(to_numpy(x), "H"))
-
-    def __reduce__(self) -> tuple[type[_PivotedFactors], tuple[sp.csc_array]]:
-        return type(self), (self._matrix,)
-
-
-def _pivoted(matrix: sp.csr_array, name: str, place: Placement) -> Operator:
-    try:
-        factors = _PivotedFactors(matrix.tocsc())
-    except RuntimeError as error:
-        raise _singular(name) from error
-    if not _condition(matrix, factors.lu.solve) < SINGULAR:
+def _pivoted(
+    matrix: sp.csr_array, name: str, place: Placement, kind: type[Factors]
+) -> tuple[PivotedSolve, Array]:
+    """A solve by factors of this `kind`, and its order. With pivoting, it needs no probe."""
+    rows = _row_sizes(matrix)
+    if not rows.all():
         raise _singular(name)
-    return HostMap(matrix.shape, factors.solve, factors.solve_adjoint, place.dtype, place.device)
+    try:
+        factors = kind(matrix, rows)
+    except np.linalg.LinAlgError as error:
+        raise _singular(name) from error
+    if not _condition(rows[factors.order], factors.solve) < SINGULAR:
+        raise _singular(name)
+    return PivotedSolve(factors, place.dtype, place.device), factors.order
 
 
 def _seconds(solve: Operator) -> float:

@@ -46,8 +46,8 @@ class Hessian:
         batches = directions.split(max(BATCH_ENTRIES // len(self._x), 1))
         return to_numpy(torch.cat([self._by_autograd(batch) for batch in batches])).T.astype(float)
 
-    def __matmul__(self, direction: Tensor) -> Tensor:
-        return direction.new_tensor(self(to_numpy(direction)[:, None])[:, 0])
+    def __matmul__(self, x: Tensor) -> Tensor:
+        return x.new_tensor(self(to_numpy(x).reshape(len(x), -1))).reshape(x.shape)
 
     def _has_autograd(self, is_suspect: bool) -> bool:
         direction = self._direction()
@@ -58,7 +58,7 @@ class Hessian:
             found = self._by_autograd(direction[None])[0]
         except (RuntimeError, InputError):
             return False
-        if not is_suspect:
+        if not is_suspect and found.isfinite().all():  # That of ‖x‖² is NaN at zero.
             return True
         length = difference_length(self._gradient, self._x, direction)
         wanted = central_difference(self._gradient, self._x, direction, length)

@@ -69,7 +69,7 @@ class Panels(NamedTuple):
 
 def factor(matrix: sp.csr_array, blocks: Array) -> Panels | None:
     """Factor a matrix that is already in elimination order. None if a block of D is singular."""
-    symmetric, hermitian = symmetries(matrix)
+    symmetric, hermitian = _symmetries(matrix)
     owner = np.repeat(np.arange(len(blocks) - 1), np.diff(blocks))
     entries = _entries_by_block(matrix, owner)
     fronts = _fronts(entries, blocks, owner)
@@ -109,7 +109,7 @@ def factor(matrix: sp.csr_array, blocks: Array) -> Panels | None:
     return Panels(blocks, unknowns, front_starts, hermitian, lower, upper)
 
 
-def symmetries(matrix: sp.csr_array) -> tuple[bool, bool]:
+def _symmetries(matrix: sp.csr_array) -> tuple[bool, bool]:
     """Whether the matrix equals its transpose, and whether its adjoint."""
     transposed = matrix.T.tocsr()
     symmetric = (matrix != transposed).nnz == 0

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from torchshot.linalg.graphs import elimination_order
+from torchshot.linalg.graphs import elimination_order, graph_of
 from torchshot.linalg.operator import Array
 
 # Two limits trade a little fill for fewer blocks and levels, each of which costs kernel calls.
@@ -64,6 +64,30 @@ def _known_of(matrix: sp.csr_array) -> dict[str, Any]:
     return entry[2]
 
 
+def is_symmetric(matrix: sp.csr_array) -> bool:
+    """Whether `matrix` equals its transpose, and has the same pattern."""
+    mirror = _mirror(matrix)
+    return mirror is not None and np.array_equal(matrix.data, matrix.data[mirror])
+
+
+def is_hermitian(matrix: sp.csr_array) -> bool:
+    """Whether `matrix` equals its adjoint, and has the same pattern."""
+    mirror = _mirror(matrix)
+    return mirror is not None and np.array_equal(matrix.data, matrix.data[mirror].conj())
+
+
+def _mirror(matrix: sp.csr_array) -> Array | None:
+    """For each entry, the number of that across the diagonal; None if one of those is missing."""
+
+    def compute() -> Array | None:
+        numbers = np.arange(matrix.nnz, dtype=matrix.indptr.dtype)
+        turned = sp.csr_array((numbers, matrix.indices, matrix.indptr), matrix.shape).tocsc()
+        pairs = (turned.indptr, matrix.indptr), (turned.indices, matrix.indices)
+        return turned.data if all(np.array_equal(*pair) for pair in pairs) else None
+
+    return of_pattern(matrix, "mirror", compute)
+
+
 def schedule(matrix: sp.csr_array, subtrees: bool = False, is_compiled: bool = False) -> Schedule:
     """Order by nested dissection, and group the elimination tree's supernodes by height.
 
@@ -75,7 +99,7 @@ def schedule(matrix: sp.csr_array, subtrees: bool = False, is_compiled: bool = F
 
 
 def _schedule(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Schedule:
-    graph, n = _graph_of(matrix), matrix.shape[0]
+    graph, n = graph_of(matrix), matrix.shape[0]
     order = None
     if is_compiled and n >= DISSECTED_FROM:
         from torchshot.linalg.dissection import dissection_order  # It imports Numba.
@@ -116,13 +140,6 @@ def _filled(loop: Callable[..., None], is_compiled: bool, *arguments: Any) -> li
     lists = [x.tolist() if isinstance(x, np.ndarray) else x for x in arguments]
     loop(*lists)
     return lists
-
-
-def _graph_of(matrix: sp.csr_array) -> sp.csr_array:
-    """The pattern, made symmetric, without its diagonal."""
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=matrix.indices.dtype), np.diff(matrix.indptr))
-    pattern = sp.csr_array((rows != matrix.indices, matrix.indices, matrix.indptr), matrix.shape)
-    return pattern + pattern.T  # A sum leaves out its zeros.
 
 
 def _elimination_tree(graph: sp.csr_array, order: Array, is_compiled: bool) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 LinearMap = Callable[[Tensor], Tensor]
 
-CG_FALL = 1e-20  # A residual whose square has fallen so far is rounding error.
+CG_FALL = 1e-28  # A residual whose square has fallen so far is rounding error.
 
 
 def two_loops(
@@ -26,19 +27,43 @@ def two_loops(
     return x
 
 
-def truncated_cg(product: LinearMap, precondition: LinearMap, b: Tensor, steps: int) -> Tensor:
-    """Conjugate gradient `steps` on `product`(x) = b. They end where curvature is not positive."""
-    x, residual = torch.zeros_like(b), b
+class Iterate(NamedTuple):
+    """An approximate solution of Hx = b. For a block, each number is one for each column."""
+
+    x: Tensor
+    residual: Tensor
+    decrease: Tensor  #: bᵀx − ½ xᵀHx
+    left: Tensor  #: What there would still be to gain, were the preconditioner H's inverse.
+
+
+def conjugate_gradients(
+    product: LinearMap, precondition: LinearMap, b: Tensor, start: Tensor | None = None
+) -> Iterator[Iterate]:
+    """The iterates for `product`(x) = b, from `start` or zero, for the caller to stop.
+
+    They end by themselves at the level of rounding, or where the curvature is not positive.
+    """
+    x, residual = (torch.zeros_like(b), b) if start is None else (start, b - product(start))
     direction = precondition(residual)
-    first = rho = residual @ direction
-    for _ in range(steps):
+    first = rho = _dots(residual, direction)
+    is_live = rho > 0
+    while True:
+        yield Iterate(x, residual, _dots(b + residual, x) / 2, rho / 2)
+        is_live = is_live & (rho > CG_FALL * first)
+        if not is_live.any():
+            return
         image = product(direction)
-        if not (rho > CG_FALL * first and direction @ image > 0):
-            break
-        length = rho / (direction @ image)
-        x = x + length * direction
-        residual = residual - length * image
+        curvature = _dots(direction, image)
+        is_live = is_live & (curvature > 0)
+        length = torch.where(is_live, rho / curvature, 0)
+        x = torch.addcmul(x, length, direction)
+        residual = torch.addcmul(residual, -length, image)
         preconditioned = precondition(residual)
-        rho, previous = residual @ preconditioned, rho
-        direction = preconditioned + rho / previous * direction
-    return x
+        rho, previous = _dots(residual, preconditioned), rho
+        direction = torch.addcmul(
+            preconditioned, torch.where(is_live, rho / previous, 0), direction
+        )
+
+
+def _dots(x: Tensor, y: Tensor) -> Tensor:
+    return torch.linalg.vecdot(x, y, dim=0)

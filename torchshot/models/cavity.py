@@ -205,7 +205,7 @@ class Discretisation:
         full = plain + cavity.delta * _weighted_laplace.assemble(basis, weight=medium[:, None])
         # Averaging with the transpose removes rounding, which would hide the symmetry.
         self.A, self.P = (sp.csr_array((x + x.T) / 2)[inside][:, inside] for x in (full, plain))
-        self._inverse = factorize(self.A, name="The cavity's matrix A", refine=True)
+        self._inverse = factorize(self.A, name="The cavity's matrix A", refine=True, is_reused=True)
 
         distance = np.linalg.norm(mesh.p.T[boundary, None] - cavity.source_points(), axis=2)
         incident = np.zeros((mesh.nvertices, cavity.sources.count))

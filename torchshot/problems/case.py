@@ -118,9 +118,8 @@ class Case:
             if preconditioner:
                 P = Inverted(preconditioner(place.operator(A, "A")))
             elif single:
-                P = Inverted(
-                    factorize(place.operator(P, "P"), name="P", single=True, backend=place.backend)
-                )
+                settings: dict[str, Any] = {"backend": place.backend, "is_reused": True}
+                P = Inverted(factorize(place.operator(P, "P"), name="P", single=True, **settings))
             linear = LinearProblem.from_splitting(A, P, *rest, **options)
         exact = arrays.get("sigma_exact")
         return cls(

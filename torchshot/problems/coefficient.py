@@ -161,6 +161,11 @@ class _System(LinearSystem):
         products = self._equation.ones.sampled(q, u.conj())
         return -self._coefficients * (self._equation.spread.H @ products).real
 
+    def load_change(self, u: Tensor, direction: Tensor) -> Tensor:
+        equation, place = self._equation, self._equation.place
+        values = equation.spread @ (-self._coefficients * direction)
+        return Sparse(equation.pattern, values, place.backend, place.device) @ u
+
     def couplings(self, u: Tensor) -> list[Operator]:
         equation = self._equation
         spread = equation.spread.entries() @ sp.diags_array(-to_numpy(self._coefficients))

@@ -16,12 +16,12 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, Placement
 from torchshot.linalg.krylov import METHODS, require_definite
-from torchshot.linalg.norms import norm, real_dot, size
+from torchshot.linalg.norms import norm, random_like, real_dot, size
 from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.accuracy import AS_IS, Accuracy, Fields, Inner, Solved, without_adjoint
 from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
-from torchshot.problems.equation import Equation, System
+from torchshot.problems.equation import Equation, LinearSystem, System
 from torchshot.problems.exact import ExactSolver
 from torchshot.problems.inner_solver import (
     Anchor,
@@ -308,6 +308,8 @@ class ComposedProblem(Problem):
     def _solve_inexactly(self, fields: Fields, sigma: Tensor, accuracy: Accuracy) -> Solved:
         u, q, anchor = split_fields(fields)
         solver = self._solver_at(sigma, u, anchor, accuracy)
+        if (linear := solver.system.as_linear()) and solver.is_direct(linear.A):
+            return self._solve_directly(solver, linear)
         u = solver.state(u)
         point = solver.system.linearize(u)
         load = self.adjoint_load(u)
@@ -316,6 +318,17 @@ class ComposedProblem(Problem):
         residuals = residual_norms(point.residual, point.A.H @ q - load)
         inner = Inner(join_fields(u, q, solver.anchor), misfit, point.gradient(q), residuals)
         return Solved(inner, math.ceil(solver.steps / 2))
+
+    def _solve_directly(self, solver: ExactSolver, system: LinearSystem) -> Solved:
+        """The residuals are only rounding errors, so one sum of the sources stands for them."""
+        A, signs = system.A, random_like(system.load[:1].real).sgn().to(self.dtype).T
+        u = solver.solve(A, self.equation.u0, system.load)
+        prediction = self.observation.linearize(u)
+        load = prediction.pullback(self.data.misfit_gradient(prediction.value))
+        q = solver.solve(A, u, load, adjoint=True)
+        defects = A @ (u @ signs) - system.load @ signs, A.H @ (q @ signs) - load @ signs
+        readings = self.data.misfit(prediction.value), system.gradient(u, q)
+        return Solved(Inner(join_fields(u, q, solver.anchor), *readings, residual_norms(*defects)))
 
     def _read(self, fields: Fields, sigma: Tensor) -> Inner:
         u, q, _ = split_fields(fields)

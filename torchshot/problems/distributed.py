@@ -16,7 +16,7 @@ from torchshot.linalg.ranks import LostRankError as LostRankError  # Released he
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
-from torchshot.problems.division import ByParts, BySources
+from torchshot.problems.division import ByParts, BySources, Scattered
 from torchshot.problems.joint import Joint
 from torchshot.problems.sensitivity import Sensitivity
 from torchshot.problems.sums import Sum, Work
@@ -59,10 +59,11 @@ class Distributed(Sum):
         return Distributed(self._whole.stationary, self._group) if self.has_krylov_steps else self
 
     def sensitivity(self, sigma: Tensor, fields: Fields, tolerance: float | None) -> Sensitivity:
-        return self._division.sensitivity(sigma, fields, tolerance)
+        own = self._ranks.together(lambda: self._local.sensitivity(sigma, fields, tolerance))
+        return Scattered(own, self._ranks)
 
     def predictions(self, fields: Fields) -> list[tuple[Data, Tensor]]:
-        return self._whole.predictions(self._whole.pack(*self.unpack(fields)))
+        return self._division.predictions(fields)
 
     def stages(self) -> list[Problem]:
         """A stage with too few parts or sources to divide is solved by every rank alike."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,16 @@ from torch import Tensor
 from torchshot.linalg.ranks import Ranks
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.base import Problem
+from torchshot.problems.data import Data
 from torchshot.problems.joint import Joint
-from torchshot.problems.sensitivity import Sensitivity, Stacked
+from torchshot.problems.sensitivity import Sensitivity, Work
 
 
 class BySources:
     """Each rank has some columns of u and p, and all of the matrix."""
 
     def __init__(self, whole: Problem, ranks: Ranks) -> None:
-        self._whole, self._ranks = whole, ranks
+        self._ranks, self._data = ranks, _data_of(whole)
         self.local = whole.share(ranks.rank, ranks.size)
 
     def pack(self, u: Any, p: Any, stored: dict[str, Any]) -> Fields:
@@ -32,10 +34,9 @@ class BySources:
     def stored(self, fields: Fields) -> dict[str, Tensor]:
         return {name: self._gathered(value) for name, value in self.local.stored(fields).items()}
 
-    def sensitivity(self, sigma: Tensor, fields: Fields, tolerance: float | None) -> Sensitivity:
-        """A solve for one sensor serves all sources, so every rank works out all of J."""
-        whole = self._whole.pack(*self.unpack(fields))
-        return Stacked([self._whole.sensitivity(sigma, whole, tolerance)], lambda _: fields)
+    def predictions(self, fields: Fields) -> list[tuple[Data, Tensor]]:
+        own = (predicted for _, predicted in self.local.predictions(fields))
+        return list(zip(self._data, map(self._ranks.side_by_side, own), strict=True))
 
     def _own_columns(self, value: Any) -> Any:
         """This rank's part of what has a column for each source. The rest is common to all."""
@@ -58,7 +59,7 @@ class ByParts:
     """Each rank solves some parts of a `Joint`, and never factors the others."""
 
     def __init__(self, whole: Joint, ranks: Ranks) -> None:
-        self._ranks = ranks
+        self._ranks, self._data = ranks, _data_of(whole)
         self._own = ranks.own(len(whole.parts))
         self.local = Joint(whole.parts[number] for number in self._own)
 
@@ -82,18 +83,25 @@ class ByParts:
             own[f"{name}/{self._own[int(number)]}"] = value
         return {key: x for each in self._ranks.listed(own) for key, x in each.items()}
 
-    def sensitivity(self, sigma: Tensor, fields: Fields, tolerance: float | None) -> Sensitivity:
-        own = self._ranks.together(lambda: self.local.sensitivity(sigma, fields, tolerance))
-        return _Scattered(own, self._ranks)
+    def predictions(self, fields: Fields) -> list[tuple[Data, Tensor]]:
+        if not self._data:
+            return []
+        own = [predicted.detach() for _, predicted in self.local.predictions(fields)]
+        return list(zip(self._data, chain(*self._ranks.listed(own)), strict=True))
 
 
-class _Scattered(Sensitivity):
+def _data_of(problem: Problem) -> list[Data]:
+    return [data for data, _ in problem.predictions(problem.pack())]
+
+
+class Scattered(Sensitivity):
     """A Jacobian of which each rank works out its `own` rows."""
 
     def __init__(self, own: Sensitivity, ranks: Ranks) -> None:
         self._own, self._ranks, self.n_sigma = own, ranks, own.n_sigma
         self._rows = ranks.counts(len(own.residual))
         self.residual = ranks.side_by_side(own.residual[None])[0]
+        self.work = Work(*ranks.summed(self.residual.new_tensor(own.work).double()).tolist())
 
     @property
     def fields(self) -> Fields:
@@ -106,6 +114,15 @@ class _Scattered(Sensitivity):
     def adjoint(self, seeds: Tensor) -> Tensor:
         own = seeds.split(self._rows)[self._ranks.rank]
         return self._ranks.summed(self._ranks.together(lambda: self._own.adjoint(own)).contiguous())
+
+    def normal(self, directions: Tensor) -> Tensor:
+        return self._ranks.summed(self._ranks.together(lambda: self._own.normal(directions)))
+
+    def add_normal_matrix(self, out: Tensor) -> None:
+        if self._ranks.rank:  # What it held is then counted once.
+            out.zero_()
+        self._ranks.together(lambda: self._own.add_normal_matrix(out))
+        self._ranks.summed(out)
 
     def write_transposed(self, out: Tensor) -> None:
         own = out.zero_().split(self._rows, 1)[self._ranks.rank]

@@ -15,8 +15,10 @@ from torchshot.linalg.autodiff import BlockMap, Evaluation
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.norms import size
 from torchshot.linalg.operator import Operator
+from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.layout import Layout
 
+FEW_SOURCES = 4  # Up to here, a matrix ∂R/∂σ for each source is small, and speeds products up.
 OPAQUE = (
     "Autograd cannot follow {variable} through {function}: write it in torch, with no detach, "
     "NumPy or lists."
@@ -145,6 +147,10 @@ class LinearSystem(System):
     def couplings(self, u: Tensor) -> list[Operator]:
         """−∂R/∂σ, for each column of u."""
 
+    @abstractmethod
+    def load_change(self, u: Tensor, direction: Tensor) -> Tensor:
+        """−(∂R/∂σ) direction at u, without a matrix for each source."""
+
     def residual(self, u: Tensor) -> Tensor:
         return self.A @ u - self.load
 
@@ -170,6 +176,8 @@ class _LinearPoint(Linearization):
         return self._system.gradient(self._u, q)
 
     def load_change(self, direction: Tensor) -> Tensor:
+        if self._u.shape[1] > FEW_SOURCES and not may_be_traced():
+            return self._system.load_change(self._u, direction)
         return torch.stack([C @ direction for C in self._couplings], 1)
 
     @cached_property

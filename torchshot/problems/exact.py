@@ -38,7 +38,8 @@ OLD_P_TRIAL = 12  # Krylov steps on an old P. If they do not suffice, a new P is
 STEPS_SAVED = 5  # About so many Krylov steps on an old P do what one does on new factors.
 MOST_NEWTON_STEPS = 200
 NEWTON_FORCING = 1e-4  # The relative residual to which each Newton step is solved for.
-MOST_HALVINGS = 60
+MOST_HALVINGS = 60  # In one Newton step.
+TRIAL_HALVINGS = 300  # In all those of an inexact solve, where a shorter move of σ is the remedy.
 ENOUGH_DECREASE = 1e-4  # Armijo's constant, on the norm of the preconditioned residual.
 
 NO_CONTRACTION = (
@@ -78,12 +79,15 @@ class ExactSolver:
         self._tolerance = accuracy.reduction if self._iterates_first else solver.tolerance
         self._eps = torch.finfo(sigma.dtype).eps
         self._row_weights: dict[bool, Tensor | None] = {}  # Of A, and of its adjoint.
-        self._P_may_suffice = True
+        self._P_may_suffice, self._halvings = True, 0
+        self._known_error: tuple[Inverse, Operator, float] | None = None
         self.system = system
         self.steps = 0  #: Applications of P⁻¹ so far.
         if not self._is_exact and (anchor is None or not solver.drift):
-            anchor = preconditioning.current(anchor, sigma, u)
+            anchor = preconditioning.current(anchor, sigma, u, system)
         self.anchor = anchor  #: It changes when P is made anew.
+        if self._iterates_first and system.as_linear():
+            self.prepare_for(2 * u.shape[1], u)
 
     def state(self, start: Tensor) -> Tensor:
         """The u with R(u, σ) = 0, iterated from `start`."""
@@ -97,7 +101,9 @@ class ExactSolver:
         given = self.anchor
         start = start.detach()
         with torch.no_grad():
-            self.anchor = self._preconditioning.current(given, self._sigma.detach(), start)
+            self.anchor = self._preconditioning.current(
+                given, self._sigma.detach(), start, self.system
+            )
             if linear:
                 u = self.solve(linear.A, start, linear.load, start)
             elif self._repeats_plain_steps:
@@ -133,6 +139,8 @@ class ExactSolver:
         tolerance: float | None = None,
     ) -> Tensor:
         """Solve with A, which is ∂R/∂u at `u`, or with its `adjoint`."""
+        if self.is_direct(A, tolerance):
+            return self._counted(adjoint) @ b
         A = A.H if adjoint else A
         if self._repeats_plain_steps:
             start = torch.zeros_like(b) if start is None else start
@@ -150,7 +158,7 @@ class ExactSolver:
             if left <= tolerance:
                 return start
             start = start if left < 1 else None
-            self.anchor = preconditioning.at(sigma, u.detach())
+            self.anchor = preconditioning.at(sigma, u.detach(), self.system)
         first_step = self.steps
         x = self._by_krylov_steps(A, b, start, adjoint, tolerance)
         if self.anchor and may_renew and not self.anchor.krylov_rate and self.steps > first_step:
@@ -159,19 +167,28 @@ class ExactSolver:
             )
         return x
 
+    def is_direct(self, A: Operator, tolerance: float | None = None) -> bool:
+        """Whether P is A itself, in factors that their probe has found accurate enough."""
+        if self.anchor is None or not isinstance(inverse := self.anchor.P_inverse, Inverse):
+            return False
+        known = self._known_error
+        if known is None or known[0] is not inverse or known[1] is not A:
+            known = self._known_error = inverse, A, inverse.error_for(A)
+        return known[2] <= max(tolerance or self._tolerance or 0, krylov_tolerance(A.dtype))
+
     def prepare_for(self, columns: int, u: Tensor) -> None:
         """Make P anew at `u`, if that costs less than its further steps on so many `columns`."""
-        cost = self.P_inverse.cost if isinstance(self.P_inverse, Inverse) else math.inf
-        if self.anchor and cost < STEPS_SAVED * columns:
+        inverse = self.anchor and self.anchor.P_inverse
+        if isinstance(inverse, Inverse) and inverse.cost < STEPS_SAVED * columns:
             self._renew(u)
 
     def _renew(self, u: Tensor) -> None:
         with contextlib.suppress(ConvergenceError):
-            self.anchor = self._preconditioning.at(self._sigma.detach(), u.detach())
+            self.anchor = self._preconditioning.at(self._sigma.detach(), u.detach(), self.system)
 
     def solve_block(self, A: Operator, u: Tensor, b: Tensor, adjoint: bool) -> Tensor:
         """`solve`, for one matrix and many columns. One sum of them tells if P⁻¹ alone will do."""
-        if not self._P_may_suffice or not self._tolerance:
+        if self.is_direct(A) or not (self._P_may_suffice and self._tolerance):
             return self.solve(A, u, b, adjoint=adjoint)
         x = self._counted(adjoint) @ b
         mixture = random_like(b[0])[:, None]
@@ -319,6 +336,9 @@ class ExactSolver:
             if accepted.all():
                 return u - length * step, error
             length = torch.where(accepted, length, length / 2)
+            self._halvings += 1
+            if self._halvings > TRIAL_HALVINGS and not self._is_exact:
+                break
         return u, math.nan
 
 

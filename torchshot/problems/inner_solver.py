@@ -18,7 +18,7 @@ from torchshot.linalg.norms import random_like, size
 from torchshot.linalg.operator import Columnwise, Identity, Operator, lasting
 from torchshot.linalg.tracing import is_traced, may_be_traced
 from torchshot.linalg.wrappers import RefusingInverse, TracedInverse
-from torchshot.problems.equation import Equation
+from torchshot.problems.equation import Equation, System
 
 LARGEST_DRIFT = 0.69  # Just below log 2: plain steps diverge once A has grown to twice P.
 # P is made anew when an inner step leaves more than this share of the error. Then four steps still
@@ -125,14 +125,16 @@ class Preconditioning:
         assert inverse is not None
         return inverse
 
-    def current(self, anchor: Anchor | None, sigma: Tensor, u: Tensor) -> Anchor | None:
+    def current(
+        self, anchor: Anchor | None, sigma: Tensor, u: Tensor, system: System | None = None
+    ) -> Anchor | None:
         """`anchor`, or a new one if there is none yet or σ has drifted too far."""
         if self.fixed is not None:
             return None
         if anchor is None:
-            return self.at(sigma, u)
+            return self.at(sigma, u, system)
         if self._by_drift and (sigma.detach() - anchor.sigma).abs().max() > self.solver.drift:
-            return self.at(sigma, u)
+            return self.at(sigma, u, system)
         return anchor
 
     def watches(self, anchor: Anchor | None) -> bool:
@@ -143,11 +145,14 @@ class Preconditioning:
         """Whether a new P at σ and u would be the same as the anchor's."""
         return torch.equal(anchor.sigma, sigma) and (anchor.u is None or torch.equal(anchor.u, u))
 
-    def at(self, sigma: Tensor, u: Tensor) -> Anchor:
-        """A P made at σ and u. If autograd follows these, it follows P too."""
+    def at(self, sigma: Tensor, u: Tensor, system: System | None = None) -> Anchor:
+        """A P made at σ and u. If autograd follows these, it follows P too.
+
+        The `system` at σ may spare assembling the matrix again.
+        """
         anchor = self._latest  # Read once, as another thread may replace it.
         if anchor is None or not self.is_at(anchor, sigma, u):
-            anchor = self._latest = self._make(sigma.detach(), u.detach())
+            anchor = self._latest = self._make(sigma.detach(), u.detach(), system)
         return self.traced(anchor, sigma, u)
 
     def traced(self, anchor: Anchor, sigma: Tensor, u: Tensor) -> Anchor:
@@ -167,13 +172,16 @@ class Preconditioning:
             return anchor
         return anchor._replace(P_inverse=RefusingInverse(anchor.P_inverse, MOVING_P, causes))
 
-    def _make(self, sigma: Tensor, u: Tensor) -> Anchor:
+    def _make(self, sigma: Tensor, u: Tensor, system: System | None) -> Anchor:
         make = self.solver.preconditioner
         assert callable(make)
+        is_inferring = torch.is_inference_mode_enabled()  # Its tensors must not be kept.
         try:
             with lasting(), torch.no_grad():
-                sigma, u = sigma.clone(), u.clone()
-                matrices = self._matrices(u, sigma)
+                sigma, u = sigma.clone(), u if self.equation.is_linear_in_u else u.clone()
+                linear = None if system is None or is_inferring else system.as_linear()
+                is_known = linear is not None and not linear.A.requires_grad
+                matrices = [linear.A] if linear and is_known else self._matrices(u, sigma)
                 if self.solver.method == "cg" and not self.made:
                     require_definite(matrices[0], "A")
                 inverse = self._joined([self._checked(make(matrix)) for matrix in matrices])

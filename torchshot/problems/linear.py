@@ -109,7 +109,7 @@ class LinearProblem(ComposedProblem):
         inverse = operator = place.operator(matrix, "P")
         require_shape("P", operator.shape, given.A.shape, f"A has shape {given.A.shape}")
         if not isinstance(P, Inverted):
-            inverse = factorize(operator, name="P", backend=backend)
+            inverse = factorize(operator, name="P", backend=backend, is_reused=True)
         problem = cls.__new__(cls)
         problem._compose(given, data, place, inverse, (operator,))
         return problem

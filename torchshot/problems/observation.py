@@ -11,10 +11,12 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.operator import Operator
+from torchshot.linalg.operator import Operator, lasting
 from torchshot.problems.data import Data
 from torchshot.problems.equation import OPAQUE, followed
 from torchshot.problems.layout import Layout
+
+FEW_TOUCHED = 0.2  # Of the state's rows.
 
 
 class Prediction(NamedTuple):
@@ -63,6 +65,11 @@ class LinearObservation(Observation):
 
     def __init__(self, H: Operator, layout: Layout, dtype: torch.dtype) -> None:
         self.H = H if layout.rows is None else H.take_columns(layout.rows.rows)
+        # Most sensors touch few rows. Picking those spares a copy of the whole block.
+        self._touched: tuple[Tensor, Operator] | None = None
+        if 0 < len(rows := self.H.H.support()) < FEW_TOUCHED * self.H.shape[1]:
+            with lasting():
+                self._touched = torch.as_tensor(rows, device=H.device), self.H.take_columns(rows)
         self.offset = None if layout.fixed is None else H @ layout.fixed
         self.mixing, self._dtype = layout.mixing, dtype
         self.is_complex = dtype.is_complex or H.dtype.is_complex
@@ -72,7 +79,7 @@ class LinearObservation(Observation):
         return seen if self.offset is None else seen + self.offset
 
     def product(self, u: Tensor) -> Tensor:
-        seen = self.H @ u
+        seen = self.H @ u if self._touched is None else self._touched[1] @ u[self._touched[0]]
         return seen if self.mixing is None else seen @ self.mixing.to(seen.dtype)
 
     def pullback(self, seed: Tensor) -> Tensor:

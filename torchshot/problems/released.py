@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -22,6 +23,7 @@ from torchshot.problems.accuracy import (
 )
 
 NEARBY = 1e-3  # A relative change of σ that is small, and still far above rounding in float32.
+REPLACED = {"solve_exactly", "exact_misfit", "finish_solves", "approach", "assess"}
 
 
 class Assessment(NamedTuple):
@@ -32,37 +34,52 @@ class Assessment(NamedTuple):
 class ReleasedMethods:
     """A subclass of `Problem` writes either `solve`, or `solve_exactly` and any of the rest."""
 
+    _own_solve: Any = None  #: The nearest `solve` that a class below `Problem` has written.
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A released subclass has its methods called, and may have a `solve` that means another."""
+        super().__init_subclass__(**options)
+        written = vars(cls).get("solve")
+        if ReleasedMethods in cls.__bases__:
+            return
+        if inspect.isfunction(written) and "accuracy" in inspect.signature(written).parameters:
+            cls._own_solve = written
+        elif written or vars(cls).keys() & REPLACED:
+            cls.solve = _either(inspect.getattr_static(cls, "solve"))  # type: ignore[attr-defined]
+
     def solve_exactly(self: Any, sigma: Tensor, start: Fields | None = None) -> Inner:
         """Solve the state and adjoint equations at `sigma`. `start` offers fields to start from."""
-        if not _writes_solve(self):
+        if self._own_solve is None:
             raise NotImplementedError(f"{type(self).__name__} has no `solve` method.")
-        return self.solve(self.pack() if start is None else start, sigma, EXACT).inner
+        return self._own_solve(self.pack() if start is None else start, sigma, EXACT).inner
 
     def exact_misfit(self: Any, sigma: Tensor, start: Fields | None = None) -> Tensor:
         """The misfit of the state that `sigma` gives. `start` offers fields to start from."""
-        if not _writes_solve(self):
+        if self._own_solve is None:
             return self.solve_exactly(sigma, start).misfit
         accuracy = EXACT_STATE if start is None else CHECK_STATE
-        return self.solve(self.pack() if start is None else start, sigma, accuracy).inner.misfit
+        return self._own_solve(
+            self.pack() if start is None else start, sigma, accuracy
+        ).inner.misfit
 
     def finish_solves(self: Any, sigma: Tensor, start: Fields) -> Inner:
         """Like `solve_exactly` at `sigma`, by the cheapest way from the fields `start`."""
-        if not _writes_solve(self):
+        if self._own_solve is None:
             return self.solve_exactly(sigma, start)
-        return self.solve(start, sigma, CHECK).inner
+        return self._own_solve(start, sigma, CHECK).inner
 
     def approach(self: Any, fields: Fields, sigma: Tensor, reduction: float) -> tuple[Inner, int]:
         """Steps at `sigma` that lower the residuals of `fields` by `reduction`; and their count."""
-        if not _writes_solve(self):
+        if self._own_solve is None:
             return self.solve_exactly(sigma, fields), 1
-        return self.solve(fields, sigma, Accuracy(reduction))
+        return self._own_solve(fields, sigma, Accuracy(reduction))
 
     def assess(self: Any, fields: Fields, sigma: Tensor) -> Assessment:
         """The corrected misfit of `fields` at `sigma`, and the norm of the state's residual."""
-        if not _writes_solve(self):
+        if self._own_solve is None:
             residuals = self.iterate(fields, sigma, 0).residuals
             return Assessment(self.exact_misfit(sigma, fields), residuals[0])
-        inner = self.solve(fields, sigma, AS_IS).inner
+        inner = self._own_solve(fields, sigma, AS_IS).inner
         return Assessment(inner.misfit, inner.residuals[0])
 
     def gradient_scale(self: Any, sigma: Tensor, fields: Fields) -> float:
@@ -98,6 +115,12 @@ class ReleasedMethods:
         return Solved(method(sigma, fields))
 
 
-def _writes_solve(problem: Any) -> bool:
-    """Whether a class below `Problem` has a `solve` of its own."""
-    return sum("solve" in vars(kind) for kind in type(problem).__mro__) > 1
+def _either(other: Any) -> Any:
+    """A `solve` that goes to the released methods when given an accuracy, and else to `other`."""
+
+    def solve(self: ReleasedMethods, *arguments: Any, **options: Any) -> Any:
+        if arguments and isinstance(arguments[-1], Accuracy):
+            return self._solve_by_released_methods(*arguments)
+        return other.__get__(self, type(self))(*arguments, **options)
+
+    return solve

@@ -2,24 +2,44 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchshot.activity import announce
 from torchshot.linalg.allocation import large_empty
-from torchshot.linalg.blocks import block_width
+from torchshot.linalg.blocks import add_outer, block_width
+from torchshot.linalg.factorize import Inverse
 from torchshot.linalg.norms import from_real_view, real_view
 from torchshot.linalg.operator import Columnwise, Operator
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.data import Data
-from torchshot.problems.equation import Equation
+from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization
 from torchshot.problems.exact import ExactSolver
 from torchshot.problems.inner_solver import join_fields, split_fields
 from torchshot.problems.observation import Observation
+
+# The unit of work is a solve's for one unknown and one column, with the products around it. That is
+# about 20 ns. These are in that unit:
+CALL = 5e4  # Python's overhead on a product with J or Jᵀ;
+ENTRY = 0.5  # making an entry of J from a solution;
+PER_SIGMA = 10  # a derivative of the assembly, for each entry of σ.
+NARROWEST = 4  # A solve for fewer columns takes about as long as for so many.
+ITERATIVE = 30  # How much dearer a solve is without factors.
+ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
+
+
+class Work(NamedTuple):
+    """Estimates from sizes alone, so that a choice which rests on them is repeatable."""
+
+    product: float  #: Of JᵀJ with one vector.
+    matrix: float  #: All of J.
+    evaluation: float  #: The misfit and its gradient at another σ.
 
 
 class Sensitivity(ABC):
@@ -30,6 +50,7 @@ class Sensitivity(ABC):
 
     residual: Tensor  #: r, the weighted Hu − g, in the same rows.
     n_sigma: int
+    work: Work
 
     @abstractmethod
     def product(self, directions: Tensor) -> Tensor:
@@ -43,6 +64,22 @@ class Sensitivity(ABC):
     @abstractmethod
     def fields(self) -> Fields:
         """The fields at the point, with any P that the solves have made."""
+
+    def normal(self, directions: Tensor) -> Tensor:
+        """JᵀJ times a block of columns, in float64."""
+        parts = []
+        for block in directions.to(self.residual.dtype).split(block_width(len(self.residual)), 1):
+            parts.append(self.adjoint(self.product(block)))
+        return torch.cat(parts, 1).double()
+
+    def add_normal_matrix(self, out: Tensor) -> None:
+        """Add JᵀJ to `out`, on and below its diagonal at least."""
+        for first in range(0, self.n_sigma, ROWS_AT_ONCE):
+            announce("JᵀJ, column", first, self.n_sigma)
+            columns = out[:, first : first + ROWS_AT_ONCE]
+            units = torch.zeros_like(columns)
+            units[first:].fill_diagonal_(1)
+            columns += self.normal(units)
 
     def transposed(self) -> Tensor:
         """Jᵀ."""
@@ -71,7 +108,7 @@ def sensitivity_of(
     is_linear_over_the_data = u.is_complex() or not data.g.is_complex()
     if observation.as_linear() and is_linear_over_the_data:
         if linear := solver.system.as_linear():
-            return _FromMatrices([linear.A], linear.couplings(u), *point)
+            return _FromMatrices([linear.A], None, *point)
         if matrices := equation.derivative_matrices(u, sigma):
             return _FromMatrices(*matrices, *point)
     return _FromAutograd(*point)
@@ -94,18 +131,30 @@ class _AtPoint(Sensitivity):
     def fields(self) -> Fields:
         return join_fields(self._u, self._q, self._solver.anchor)
 
+    def _estimate(self, columns: float) -> Work:
+        """If all of J takes solves for so many `columns`."""
+        inverse, (n, sources) = self._solver.P_inverse, self._u.shape
+        column = n * (1 + self._u.is_complex()) * (1 if isinstance(inverse, Inverse) else ITERATIVE)
+        product = 2 * (max(sources, NARROWEST) * column + PER_SIGMA * self.n_sigma + CALL)
+        factors = inverse.cost if isinstance(inverse, Inverse) and inverse.cost < math.inf else 0
+        matrix = columns * column + ENTRY * len(self.residual) * self.n_sigma
+        return Work(product, matrix, product + factors * column + CALL)
+
 
 class _FromMatrices(_AtPoint):
-    """∂R/∂u is one matrix, or one for each source, so many columns can be solved for at once."""
+    """∂R/∂u is one matrix, or one for each source, so many columns can be solved for at once.
+
+    A linear system makes its own `couplings`, and only where they pay.
+    """
 
     def __init__(
-        self, matrices: Sequence[Operator], couplings: Sequence[Operator], *point: Any
+        self, matrices: Sequence[Operator], couplings: Sequence[Operator] | None, *point: Any
     ) -> None:
         super().__init__(*point)
         observation, data = self._observation.as_linear(), self._data
         assert observation is not None
         self._H = observation.H
-        self._couplings = couplings
+        self._given_couplings, self._sources = couplings, self._u.shape[1]
         self._copies = len(matrices)
         self._A = matrices[0] if len(matrices) == 1 else Columnwise(matrices)
         weights = data.weighted(torch.ones_like(data.g.real)).to(self._u.dtype)
@@ -124,7 +173,35 @@ class _FromMatrices(_AtPoint):
         scales = weights.real if self._mixing is None else torch.ones_like(residual.real)
         self._scales = scales.T[self._counts.T].repeat_interleave(1 + self._u.is_complex())
         self._width = block_width(len(self._u))
-        self._solver.prepare_for(min(len(self._counts), self.n_sigma * len(couplings)), self._u)
+        sensors, by_columns = len(self._counts), self.n_sigma * self._sources
+        self._solver.prepare_for(min(sensors, by_columns), self._u)
+        self.work = self._estimate(min(sensors * self._copies, by_columns))
+
+    @cached_property
+    def _couplings(self) -> Sequence[Operator]:
+        linear = self._solver.system.as_linear()
+        return linear.couplings(self._u) if linear else self._given_couplings or ()
+
+    @cached_property
+    def _lean(self) -> Linearization | None:
+        """What gives products with ∂R/∂σ, if there are too many sources for a matrix each."""
+        linear = self._solver.system.as_linear()
+        is_lean = linear and self._sources > FEW_SOURCES
+        return linear.linearize(self._u.contiguous()) if linear and is_lean else None
+
+    def _loads(self, directions: Tensor) -> Tensor:
+        """−∂R/∂σ times `directions`, with an axis for the sources at the end."""
+        if self._lean is None:
+            return torch.stack([C @ directions for C in self._couplings], 2)
+        loads = [self._lean.load_change(direction) for direction in directions.T]
+        return loads[0][:, None] if len(loads) == 1 else torch.stack(loads, 1)
+
+    def _pulled(self, q: Tensor) -> Tensor:
+        """The adjoint of `_loads`."""
+        if self._lean is None:
+            by_source = ((C.H @ q[:, :, j]).real for j, C in enumerate(self._couplings))
+            return reduce(torch.add, by_source)
+        return torch.stack([self._lean.gradient(each) for each in q.unbind(1)], 1)
 
     def product(self, directions: Tensor) -> Tensor:
         if self._is_cheaper_by_rows(directions.shape[1]):
@@ -133,8 +210,8 @@ class _FromMatrices(_AtPoint):
                 total[own] = block.T @ directions
             return self._scales[:, None] * total
         parts = []
-        for block in directions.split(max(self._width // len(self._couplings), 1), 1):
-            loads = torch.stack([C @ block for C in self._couplings], 2)
+        for block in directions.split(max(self._width // self._sources, 1), 1):
+            loads = self._loads(block)
             seen = self._H @ self._solve(loads.flatten(1), False)
             parts.append(seen.unflatten(1, loads.shape[1:]))
         rows = self._weighted(torch.cat(parts, 1).mT).transpose(0, 1)[self._counts.T]
@@ -147,7 +224,7 @@ class _FromMatrices(_AtPoint):
                 total.addmm_(block, self._scales[own, None] * seeds[own])
             return total
         parts = []
-        for block in seeds.split(max(self._width // len(self._couplings), 1), 1):
+        for block in seeds.split(max(self._width // self._sources, 1), 1):
             rows = self._u.new_zeros(*self._counts.shape, block.shape[1])
             rows.transpose(0, 1)[self._counts.T] = (
                 torch.complex(block[::2], block[1::2]) if rows.is_complex() else block
@@ -157,21 +234,34 @@ class _FromMatrices(_AtPoint):
             else:
                 rows = self._mixing.mH @ rows
             q = self._solve(self._H.H @ rows.mT.flatten(1), True).unflatten(1, rows.mT.shape[1:])
-            by_source = ((C.H @ q[:, :, j]).real for j, C in enumerate(self._couplings))
-            parts.append(reduce(torch.add, by_source))
+            parts.append(self._pulled(q))
         return torch.cat(parts, 1)
 
     def write_transposed(self, out: Tensor) -> None:
-        if not self._is_cheaper_by_rows(self.n_sigma):
+        if not self._is_cheaper_by_rows(self.n_sigma, 0):
             super().write_transposed(out)
             return
         for rows, block in self._rows():
             torch.mul(block, self._scales[rows], out=out[:, rows])
 
-    def _is_cheaper_by_rows(self, columns: int) -> bool:
-        """Whether all rows of J take fewer solves than its product with so many `columns`."""
-        sensors, sources = self._counts.shape
-        return sensors * self._copies <= columns * sources
+    def add_normal_matrix(self, out: Tensor) -> None:
+        if not self._is_cheaper_by_rows(2 * self.n_sigma):
+            super().add_normal_matrix(out)
+            return
+        held: list[Tensor] = []
+        for rows, block in self._rows():
+            held.append((block * self._scales[rows]).double())
+            if sum(each.shape[1] for each in held) >= ROWS_AT_ONCE:
+                add_outer(out, torch.cat(held, 1))
+                held = []
+        if held:
+            add_outer(out, torch.cat(held, 1))
+
+    def _is_cheaper_by_rows(self, columns: int, entry: float = ENTRY) -> bool:
+        """Whether all rows of J, at this work for each `entry`, are cheaper than its product."""
+        solves = len(self._counts) * self._copies * len(self._u)
+        by_rows = solves + entry * len(self.residual) * self.n_sigma
+        return by_rows <= columns * self._sources * len(self._u)
 
     def _rows(self) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of J's rows, transposed, and not yet multiplied by their scales."""
@@ -180,6 +270,7 @@ class _FromMatrices(_AtPoint):
         starts = [0, *(rows_per_datum * self._counts.T.flatten().cumsum(0)).tolist()]
         width = max(self._width // self._copies, 1)
         for first in range(0, sensors, width):
+            announce("Jacobian, sensor", first, sensors)
             last = min(first + width, sensors)
             for source, block in enumerate(self._by_source(first, last)):
                 counts = self._counts[first:last, source]
@@ -220,18 +311,24 @@ class _FromAutograd(_AtPoint):
         self._like = self._data.residual(self._prediction.value)
         self._counts = self._data.weighted(torch.ones_like(self._like.real)) != 0
         self.residual = real_view(self._like[self._counts])
+        columns = min(len(self.residual), self.n_sigma)
+        self._solver.prepare_for(columns, self._u)
+        work = self._estimate(0)
+        self.work = work._replace(matrix=columns * work.product / 2)
 
     def product(self, directions: Tensor) -> Tensor:
-        columns = []
+        columns: list[Tensor] = []
         for direction in directions.T:
+            announce("Jacobian, column", len(columns), directions.shape[1])
             change = self._solver.solve(self._point.A, self._u, self._point.load_change(direction))
             seen = self._data.weighted(self._prediction.product(change)).to(self._like.dtype)
             columns.append(real_view(seen[self._counts]))
         return torch.stack(columns, 1)
 
     def adjoint(self, seeds: Tensor) -> Tensor:
-        columns = []
+        columns: list[Tensor] = []
         for column in seeds.T:
+            announce("Jacobian, row", len(columns), seeds.shape[1])
             seed = torch.zeros_like(self._like)
             seed[self._counts] = from_real_view(column, seed[self._counts])
             load = self._prediction.pullback(self._data.weighted(seed))
@@ -248,6 +345,7 @@ class Stacked(Sensitivity):
     ) -> None:
         self._parts, self._join, self.n_sigma = parts, join, parts[0].n_sigma
         self.residual = torch.cat([part.residual for part in parts])
+        self.work = Work(*map(sum, zip(*(part.work for part in parts), strict=True)))
 
     def product(self, directions: Tensor) -> Tensor:
         return torch.cat([part.product(directions) for part in self._parts])
@@ -256,6 +354,10 @@ class Stacked(Sensitivity):
         pieces = seeds.split([len(part.residual) for part in self._parts])
         terms = [part.adjoint(piece) for part, piece in zip(self._parts, pieces, strict=True)]
         return sum(terms[1:], terms[0])
+
+    def add_normal_matrix(self, out: Tensor) -> None:
+        for part in self._parts:
+            part.add_normal_matrix(out)
 
     def write_transposed(self, out: Tensor) -> None:
         sizes = [len(part.residual) for part in self._parts]

@@ -130,7 +130,8 @@ class LinearEquation(Equation):
                 if A.entries() is None:
                     inverse = iterative_inverse(A, P_inverse)
                 else:
-                    inverse = factorize(A, name=name, refine=True, backend=self.place.backend)
+                    backend = self.place.backend
+                    inverse = factorize(A, name=name, refine=True, backend=backend, is_reused=True)
             self._inverses.append(inverse)
         return self._inverses[0]
 
@@ -149,6 +150,9 @@ class _System(LinearSystem):
 
     def gradient(self, u: Tensor, q: Tensor) -> Tensor:
         return (self._equation.stacked.H @ q.T.flatten()).real
+
+    def load_change(self, u: Tensor, direction: Tensor) -> Tensor:
+        return (self._equation.stacked @ direction).view(u.shape[1], -1).T
 
     def couplings(self, u: Tensor) -> list[Operator]:
         return list(self._equation.ordered.C)

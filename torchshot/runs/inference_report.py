@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchshot.inference import Posterior, laplace
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.store import replacing
-from torchshot.problems import Case
-from torchshot.problems.accuracy import EXACT
+from torchshot.problems import Case, Data
 from torchshot.runs import outputs
 from torchshot.runs.diagnostics import attempt
 from torchshot.runs.tensorboard import Board
@@ -25,35 +24,48 @@ class InferenceReport:
     def __init__(self, case: Case, gigabytes: float) -> None:
         self._case, self._gigabytes = case, gigabytes
 
+    def findings(
+        self, result: Result
+    ) -> tuple[list[tuple[Data, Tensor]], float | None, Posterior | None]:
+        """The predictions, the misfit over the noise and the posterior. All ranks work on them."""
+
+        def posterior() -> Posterior:
+            found = laplace(result, memory=self._gigabytes)
+            _ = found.informed, found.std_error  # Any solves for samples are made here.
+            return found
+
+        state, has_converged = result.state, result.status == Status.CONVERGED
+        predictions = state.problem.predictions(state.inner.fields)
+        return (
+            predictions,
+            result.misfit_over_noise(),
+            attempt(posterior) if has_converged else None,
+        )
+
     def report(self, result: Result, board: Board, folder: Path) -> dict[str, Any]:
         """Write the files and pictures, and return figures for the summary."""
         from torchshot.runs import inference_plots, plots  # matplotlib is slow to import.
 
-        problem, summary, figures = self._case.problem, {}, {}
-        if result.state.problem is not problem:  # A rank has held only its own sources.
-            if (
-                inner := attempt(lambda: problem.solve(problem.pack(), result.sigma, EXACT).inner)
-            ) is None:
-                return {}
-            result = replace(result, state=replace(result.state, problem=problem, inner=inner))
-        if predictions := problem.predictions(result.state.inner.fields):
+        summary, figures = {}, {}
+        predictions, ratio, posterior = self.findings(result)
+        if predictions:
             figures["fit"] = inference_plots.fit(predictions)
             if all(data.g.is_complex() and data.H is not None for data, _ in predictions):
                 figures["fields"] = inference_plots.fields(predictions)
-        if (ratio := result.misfit_over_noise()) is not None:
+        if ratio is not None:
             summary["misfit_over_noise"] = ratio
-        if result.status == Status.CONVERGED:
-            posterior = attempt(lambda: laplace(result, memory=self._gigabytes))
-            if posterior is not None:
-                summary["informed"] = posterior.informed
-                figures |= self._spectrum(result, posterior, board)
-                figures |= attempt(lambda: self._error_bars(posterior, folder)) or {}
+        if posterior is not None:
+            summary |= {"informed": posterior.informed, "std_error": posterior.std_error}
+            figures |= attempt(lambda: self._spectrum(result, ratio, posterior, board)) or {}
+            figures |= attempt(lambda: self._error_bars(posterior, folder)) or {}
         for name, figure in figures.items():
             plots.save(figure, folder / f"{name}.png")
             board.picture(name, folder / f"{name}.png", result.steps)
         return summary
 
-    def _spectrum(self, result: Result, posterior: Posterior, board: Board) -> dict[str, Any]:
+    def _spectrum(
+        self, result: Result, ratio: float | None, posterior: Posterior, board: Board
+    ) -> dict[str, Any]:
         from torchshot.runs import inference_plots
 
         values = to_numpy(posterior.eigenvalues)
@@ -64,7 +76,7 @@ class InferenceReport:
             board.scalars({"posterior/log10_eigenvalue": np.log10(value)}, number)
         figures = {"eigenvalues": inference_plots.eigenvalues(values, result.alpha > 0)}
         if result.alpha:
-            misfit, ratio = float(result.state.inner.misfit), result.misfit_over_noise()
+            misfit = float(result.state.inner.misfit)
             point = result.alpha, misfit, float(result.prior.value(result.sigma).detach())
             goal = misfit / ratio**2 if ratio else None
             figures["l_curve"] = inference_plots.l_curve(posterior.l_curve(), *point, goal)

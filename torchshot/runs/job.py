@@ -118,7 +118,7 @@ class _Run:
         }
         self.diagnostics: Diagnostics | InferenceReport | None = None
         self.rendering: Rendering | None = None
-        if leads and config.diagnostics != "off" and is_auto:
+        if config.diagnostics != "off" and is_auto:
             self.diagnostics = InferenceReport(case, solver.gigabytes)
         elif leads and config.diagnostics != "off":
             self.diagnostics = Diagnostics(
@@ -173,7 +173,10 @@ class _Run:
             return signals.poll()
 
         with signals.caught():
-            self.share.stored(self._solve(keep_up).state.inner.fields)
+            result = self._solve(keep_up)
+            self.share.stored(result.state.inner.fields)
+        if isinstance(self.diagnostics, InferenceReport) and not signals.agreed:
+            self.diagnostics.findings(result)
         return 0
 
     def _solve(self, callback: Callback) -> Result:
@@ -203,6 +206,8 @@ class _Run:
             "alpha": result.alpha,
             "seconds_solve": seconds,
         }
+        if description := getattr(result.state.method, "description", None):
+            summary["curvature"] = description
         with replacing(self.folder / "sigma.npy") as file:
             np.save(file, to_numpy(result.sigma))
         if self.case.render and result.sigma.abs().max() < 100:

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from torchshot.activity import listening
 from torchshot.runs import checkpoint, ranks
 from torchshot.runs.folder import HistoryFile
 from torchshot.runs.ranks import Signals
@@ -40,6 +42,7 @@ class Recorder:
                 self._log(record)
             progress = Progress(steps, max(len(self.history) - 1, 0), quiet)
             self._progress = stack.enter_context(contextlib.closing(progress))
+            stack.enter_context(listening(progress.show))
             self._readings_logged = 0
             stack.enter_context(self.signals.caught())
             self._clock = time.perf_counter()
@@ -82,7 +85,8 @@ class Recorder:
         """A state holds the readings of all steps, so a resumed run logs the earlier ones too."""
         rows = self.layer.readings(state) if self.layer else []
         for step in range(self._readings_logged, len(rows)):
-            self.board.scalars({f"invert/{name}": x for name, x in rows[step].items()}, step)
+            known = [(name, x) for name, x in rows[step].items() if not math.isnan(x)]
+            self.board.scalars({f"invert/{name}": x for name, x in known}, step)
         self._readings_logged = len(rows)
 
     def _log(self, record: Record) -> None:

@@ -132,7 +132,7 @@ class ConvergenceTest(ABC):
         found = (
             f"the gradient is small at a cost of {cost:.6g}, but an earlier sigma has {least:.6g}"
         )
-        margin = CLEARLY_HIGHER * least + math.sqrt(self._tol) * self._reference
+        margin = CLEARLY_HIGHER * abs(least) + math.sqrt(self._tol) * self._reference
         if self._problem.is_linear or cost - least <= margin:
             return Doubt(f"{found}: allow more steps")
         return Doubt(f"{found}, so the run has jumped to a plateau or a worse minimum", True)
@@ -168,8 +168,8 @@ class ConvergenceTest(ABC):
     def _slack(self, cost: float) -> float:
         """What rounding and `tol` leave uncertain in a cost."""
         relative_error = COST_SAFETY * self._limits.eps**COST_POWER
-        rounding = relative_error * (cost + math.sqrt(abs(cost) * self._sizes.magnitude))
-        return rounding + self._tol * cost + self._tol**1.5 * self._reference
+        rounding = relative_error * (abs(cost) + math.sqrt(abs(cost) * self._sizes.magnitude))
+        return rounding + self._tol * abs(cost) + self._tol**1.5 * self._reference
 
     @cached_property
     def _first_misfit(self) -> float:

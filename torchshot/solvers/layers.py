@@ -74,11 +74,6 @@ class Layer(nn.Module, ABC):
         self.lower_bound, self.upper_bound = Bounds.of(bounds)
         self._is_bounded = any(end is not None for end in bounds)
 
-    def objective(self, problem: Any = None) -> Objective:
-        """What this layer minimises on `problem`. Without one, only the misfit is missing."""
-        bounds = Bounds(self.lower_bound, self.upper_bound) if self.is_bounded else None
-        return Objective(problem, self.prior, self.alpha, bounds)
-
     @property
     @abstractmethod
     def starts_exactly(self) -> bool:
@@ -163,7 +158,7 @@ class Layer(nn.Module, ABC):
 
     def penalty(self, sigma: Tensor) -> Tensor:
         """The regularisation's share of the cost."""
-        return self.objective().penalty(sigma)
+        return objective_of(self).penalty(sigma)
 
     def gradient(self, state: State) -> Tensor:
         """The cost's gradient, from the state's current p; zero where it presses on a bound."""
@@ -171,7 +166,7 @@ class Layer(nn.Module, ABC):
 
     def full_gradient(self, state: State) -> Tensor:
         """The cost's gradient at `state`, whatever the bounds."""
-        return self.objective().gradient(state.sigma, state.inner)
+        return objective_of(self).gradient(state.sigma, state.inner)
 
     def projected_gradient(self, state: State) -> tuple[Tensor, Tensor | None]:
         """`gradient` at `state`; and with bounds, 0 where one holds σ and 1 elsewhere."""
@@ -183,7 +178,7 @@ class Layer(nn.Module, ABC):
 
     def clamped(self, sigma: Tensor) -> Tensor:
         """The point within the bounds that is nearest to `sigma`."""
-        return self.objective().clamp(sigma)
+        return objective_of(self).clamp(sigma)
 
     def bounds_like(self, sigma: Tensor) -> tuple[Tensor, Tensor]:
         """The lower and the upper bound, in the dtype and on the device of `sigma`."""
@@ -200,6 +195,12 @@ class Layer(nn.Module, ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"  # One line, for logs and titles.
+
+
+def objective_of(layer: Layer, problem: Any = None) -> Objective:
+    """What `layer` minimises on `problem`. Without one, only the misfit is missing."""
+    bounds = Bounds(layer.lower_bound, layer.upper_bound) if layer.is_bounded else None
+    return Objective(problem, layer.prior, layer.alpha, bounds)
 
 
 class OneShot(Layer):

@@ -9,12 +9,14 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchshot.activity import listening
 from torchshot.errors import (
     ConvergenceError,
     InputError,
@@ -89,12 +91,13 @@ def solve(
     >>> result.status == "converged", round(result.sigma.item(), 6)
     (True, 2.0)
     """
-    run = _Run(problem, layer, sigma0, steps, tol, callbacks, sigma_exact, exact_every, discrepancy)
+    start = partial(_Run, problem, layer, sigma0, steps, tol)
     if not progress:
-        return _drive([run])[0]
-    with contextlib.closing(Progress(steps, run.state.step)) as bar:
-        run.callbacks = [*callbacks, bar]
-        (result,) = _drive([run])
+        return _drive([start(callbacks, sigma_exact, exact_every, discrepancy)])[0]
+    done = sigma0.steps if isinstance(sigma0, Result) else 0
+    bar = Progress(check_count("steps", steps, 0), done)
+    with contextlib.closing(bar), listening(bar.show):
+        (result,) = _drive([start([*callbacks, bar], sigma_exact, exact_every, discrepancy)])
         bar.finish(result.status)
     return result
 

@@ -55,6 +55,17 @@ class Prior(Component, ABC):
         is_number = isinstance(mean, float) and np.isfinite(mean)
         self.mean = mean if is_number else _checked_tensor(mean, "mean")
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A new `value` must not inherit the derivatives of another."""
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if "value" in own and "gradient" not in own and cls.gradient is not Prior.gradient:
+            inherited = cls.gradient
+            derived = {"gradient": _by_autograd_or(inherited), "model": Prior.model}
+            for name, replacement in (derived | {"is_quadratic": False}).items():
+                if name not in own:
+                    setattr(cls, name, replacement)
+
     @abstractmethod
     def value(self, sigma: Tensor) -> Tensor:
         """R at `sigma`, as a scalar."""
@@ -128,6 +139,18 @@ class Prior(Component, ABC):
         return Scaled(self, factor) if isinstance(factor, numbers.Real | Tensor) else NotImplemented
 
     __rmul__ = __mul__
+
+
+def _by_autograd_or(inherited: Any) -> Any:
+    """A `gradient` method, which uses the `inherited` one if `value` hides from autograd."""
+
+    def gradient(self: Prior, sigma: Tensor) -> Tensor:
+        try:
+            return Prior.gradient(self, sigma)
+        except (InputError, RuntimeError):
+            return inherited(self, sigma)
+
+    return gradient
 
 
 def hessian_at(prior: Prior, sigma: Tensor) -> Hessian:
@@ -227,11 +250,12 @@ class Tikhonov(Prior):
 class DifferencePrior(Prior):
     """Σ w φ(z) over the rows z of D(σ − mean). A subclass supplies D and the weights w.
 
-    φ is ½|z|², or with a `smoothing` ε the total variation √(|z|² + ε²) − ε.
+    φ is ½|z|², or for total variation with the `smoothing` ε, √(|z|² + ε²) − ε.
     """
 
     weights: Tensor  #: One for all rows, or one for each.
-    smoothing: Any  #: None for the quadratic φ.
+    smoothing: Any
+    _is_variation = False
 
     @abstractmethod
     def _differences(self, x: Tensor) -> Tensor:
@@ -248,22 +272,23 @@ class DifferencePrior(Prior):
     def value(self, sigma: Tensor) -> Tensor:
         z = self._differences(self.centred(sigma))
         # In this form, a small difference keeps its digits.
-        divisor = 2 if self.smoothing is None else self._smoothed(z)[:, 0] + self.smoothing
+        divisor = self._smoothed(z)[:, 0] + self.smoothing if self._is_variation else 2
         return (self.weights.to(z) * z.square().sum(1) / divisor).sum().to(sigma.dtype)
 
     def gradient(self, sigma: Tensor) -> Tensor:
         z = self._differences(self.centred(sigma))
-        forces = z if self.smoothing is None else z / self._smoothed(z)
+        forces = z / self._smoothed(z) if self._is_variation else z
         return self._differences_adjoint(self.weights.to(z).view(-1, 1) * forces, sigma)
 
     def curvature(self, n: int) -> sp.csr_array:
         D, weights = self._matrix(n), to_numpy(self.weights).ravel()
         weights = np.repeat(weights, D.shape[0] // max(len(weights), 1))
-        return _symmetric(D, sp.diags_array(weights / as_number(self.smoothing or 1.0)))
+        divisor = as_number(self.smoothing) if self._is_variation else 1
+        return _symmetric(D, sp.diags_array(weights / divisor))
 
     def model(self, sigma: Tensor, memory: Mapping[str, Tensor]) -> PriorModel:
         """For total variation, the Hessian with the dual variable of `remember` in place of z/ρ."""
-        if self.smoothing is None:
+        if not self._is_variation:
             return super().model(sigma, memory)
         z = self._differences(self.centred(sigma)).double()
         rho = to_numpy(self._smoothed(z))
@@ -282,7 +307,7 @@ class DifferencePrior(Prior):
         Newton's method on ρ itself converges only from very close by. With the dual as an unknown
         of its own it does from afar (Chan, Golub and Mulet, SIAM J. Sci. Comput. 20, 1999).
         """
-        if self.smoothing is None:
+        if not self._is_variation:
             return {}
         z = self._differences(self.centred(sigma))
         if "dual" not in memory:
@@ -316,7 +341,6 @@ class H1(DifferencePrior):
         self, edges: ArrayLike | None = None, weights: ArrayLike = 1.0, mean: ArrayLike = 0.0
     ) -> None:
         super().__init__(mean)
-        self.smoothing = None
         self._edges = None if edges is None else _checked_edges(edges)
         self.weights = _checked_tensor(weights, "weights")
         shape = (0, 2) if self._edges is None else tuple(self._edges.shape)
@@ -367,7 +391,7 @@ class TotalVariation(H1):
     """
 
     name = "tv"
-    is_quadratic = False
+    is_quadratic, _is_variation = False, True
 
     def __init__(
         self,

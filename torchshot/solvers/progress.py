@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import time
 
 from torchshot.solvers.result import Record, Status
 from torchshot.solvers.state import State
@@ -16,15 +17,24 @@ class Progress:
     def __init__(self, steps: int, done: int, is_hidden: bool = False) -> None:
         from tqdm import tqdm  # Here, to keep `import torchshot` light.
 
-        pause = ON_A_TERMINAL if sys.stderr.isatty() else IN_A_LOG
+        self._readings, self._due = "", 0.0
+        self._pause = pause = ON_A_TERMINAL if sys.stderr.isatty() else IN_A_LOG
         self._bar = tqdm(
             total=steps, initial=done, unit="step", mininterval=pause, disable=is_hidden
         )
 
     def __call__(self, state: State, record: Record) -> None:
         error = "" if record.error is None else f", error={record.error:.2e}"
-        self._bar.set_postfix_str(f"cost={record.cost:.2e}{error}", refresh=False)
+        self._readings = f"cost={record.cost:.2e}{error}, "
+        self._due = time.monotonic() + self._pause
+        self._bar.set_postfix_str(self._readings.removesuffix(", "), refresh=False)
         self._bar.update(record.step - self._bar.n)
+
+    def show(self, activity: str) -> None:
+        """Say what is being done between two steps."""
+        if (now := time.monotonic()) >= self._due:
+            self._bar.set_postfix_str(f"{self._readings}{activity}")
+            self._due = now + self._pause
 
     def finish(self, status: Status) -> None:
         """A run that has converged is complete, however few of its steps it has used."""

@@ -103,6 +103,8 @@ class Result:
                 rows["misfit"] += ", so check the model, the noise and the prior"
         elif self.alpha == 1:  # The default of `invert`.
             rows["misfit"] += "; the problem has no `noise`, so against the prior it counts as 1"
+        if method := getattr(state.method, "description", None):
+            rows["method"] = method
         if self.alpha and self.prior is not None:
             value = float(self.prior.value(self.sigma).detach())
             rows["prior"] = f"{value:.6g}, with alpha = {self.alpha:.4g}"

@@ -168,7 +168,7 @@ class StoppingRule(ConvergenceTest):
 
     def _left_to_gain(self, exact: State) -> Doubt | None:
         layer, sigma = self._layer, exact.sigma
-        scales = self._scales_at(sigma, exact.inner.fields)
+        scales = self._scales_at(sigma, exact.inner.fields, self._sigma0)
         gradient = size(layer.gradient(exact))
         cost = float(exact.inner.misfit + layer.penalty(sigma))
         scale = local_scale = scales.gradient + size(layer.alpha * layer.prior.gradient(sigma))
@@ -205,7 +205,7 @@ class StoppingRule(ConvergenceTest):
             curvatures = curvatures + alpha * curvatures.new_tensor(of_prior)
         moves = torch.where(curvatures > 0, -gradient / curvatures, 0)
         gain, entry = (-gradient * moves / 2).max(0)
-        goal = LENIENCE * self._tol * (cost + scales.signal) + self._slack(cost)
+        goal = LENIENCE * self._tol * (abs(cost) + scales.signal) + self._slack(cost)
         for share in ENTRY_SHARES if gain > goal else ():
             moved = sigma.clone()
             moved[entry] += share * moves[entry].item()
@@ -218,13 +218,15 @@ class StoppingRule(ConvergenceTest):
                 )
         return None
 
-    def _scales_at(self, sigma: Tensor, fields: Fields) -> _Scales:
+    def _scales_at(self, sigma: Tensor, fields: Fields, start: Tensor | None = None) -> _Scales:
+        """σ may itself have an offset, so its way from `start` counts if that gives less."""
         try:
             J = self._problem.sensitivity(sigma, fields, SCALE_TOLERANCE)
         except NotApplicableError:
             gradient = self._problem.gradient_scale(sigma, fields)
             return _Scales(gradient * size(sigma) / 2, gradient)
-        signal = J.product(sigma[:, None])[:, 0]
+        ways = [sigma] if start is None else [sigma, sigma - start]
+        signal = min((J.product(way[:, None])[:, 0] for way in ways), key=size)
         # Random signs, as the data themselves may be just what σ cannot reach.
         signs = random_like(signal.new_empty(len(signal), 1 + COLUMN_PROBES)).sgn()
         signs[:, 0] *= torch.maximum(signal.abs(), J.residual.abs())

@@ -20,8 +20,8 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 import torchshot as ts
-from experiments.reference_problems import NAMES, Reference, blank, bumps, for_torchshot
-from experiments.rival_algebra import Array
+from experiments.reference.reference_problems import NAMES, Reference, blank, bumps, for_torchshot
+from experiments.reference.rival_algebra import Array
 from torchshot import fem
 
 CLOSE = 1e-4  # Of the least cost.

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 import skfem
 from skfem import helpers
 
-from experiments.rival_algebra import TIGHT, Array, Assembler, Bilinear, Solve, solver_of
+from experiments.reference.rival_algebra import TIGHT, Array, Assembler, Bilinear, Solve, solver_of
 
 NAMES = "subsurface", "darcy", "helmholtz", "elasticity"  #: Those on the square.
 CUBE = "darcy-3d"

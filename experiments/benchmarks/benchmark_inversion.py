@@ -21,9 +21,16 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from experiments.reference_problems import CUBE, NAMES, Reference, blank, for_torchshot, standard
-from experiments.rival import cost_of, gauss_newton_cg
-from experiments.rival_algebra import Array
+from experiments.reference.reference_problems import (
+    CUBE,
+    NAMES,
+    Reference,
+    blank,
+    for_torchshot,
+    standard,
+)
+from experiments.reference.rival import cost_of, gauss_newton_cg
+from experiments.reference.rival_algebra import Array
 
 CLOSE = 1e-4
 WARM_UP = 9  # Nodes on a side.
@@ -61,7 +68,7 @@ def by_torchshot(problem: Reference, report: Report, is_exact: bool = False) -> 
 
 
 def by_scipy(problem: Reference, report: Report) -> None:
-    def follow(sigma: Array) -> None:
+    def follow(sigma: Array, cost: float) -> None:
         work = sum(each.work for each in problem.experiments)
         report(sigma, *np.asarray(work).tolist())
 
@@ -85,7 +92,7 @@ def load_compiled_code(is_complex: bool) -> None:
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(COMPILED_SIDE,) * 2)
     for factor in (1, 1j)[: 1 + is_complex]:
         inverse = factorize(factor * sp.kronsum(line, line))
-        for width in (2, 8, 12):
+        for width in (1, 2, 4, 8, 12):
             inverse @ torch.ones(inverse.shape[1], width, dtype=inverse.dtype)
 
 

@@ -8,8 +8,8 @@ import time
 import numpy as np
 
 import torchshot as ts
-from experiments.reference_problems import NAMES, Reference, for_torchshot, standard
-from experiments.rival import cost_of, gauss_newton_cg
+from experiments.reference.reference_problems import NAMES, Reference, for_torchshot, standard
+from experiments.reference.rival import cost_of, gauss_newton_cg
 from torchshot import fem
 
 DATA_SETS = 5

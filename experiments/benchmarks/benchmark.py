@@ -26,7 +26,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments.sides import SIDES, TAU, Array, Arrays, K, with_torchshot
+from experiments.benchmarks.sides import SIDES, TAU, Array, Arrays, K, with_torchshot
 
 #: For each size: the mesh size, the rounds, and the steps that each side makes in a round.
 SIZES = {

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from experiments.reference_problems import Reference
-from experiments.rival_algebra import TIGHT, Array, solver_of
+from experiments.reference.reference_problems import Reference
+from experiments.reference.rival_algebra import TIGHT, Array, solver_of
 
 LOOSE = 1e-3  # The relative residual of multigrid's solves in CG, for the Hessian and the prior.
 
@@ -24,10 +24,10 @@ def cost_of(problem: Reference, sigma: Array, states: list | None = None) -> flo
 def gauss_newton_cg(
     problem: Reference,
     tol: float = 1e-8,
-    report: Callable[[Array], object] = lambda sigma: None,
+    report: Callable[[Array, float], object] = lambda sigma, cost: None,
     forcing: float = 0.5,
 ) -> tuple[Array, float]:
-    """σ and its cost, once a step gains less than `tol` of that. `report` gets each σ."""
+    """σ and its cost, once a step gains less than `tol` of that. `report` gets each pair."""
     (K, masses), experiments = problem.matern, problem.experiments
     K_solve = solver_of(K, problem.sigma_basis.mesh.dim())
 
@@ -71,7 +71,7 @@ def gauss_newton_cg(
         else:
             return sigma, cost
         sigma, cost = trial, new
-        report(sigma)
+        report(sigma, cost)
         if -gradient @ step < tol * cost:
             break
     return sigma, cost

@@ -1,0 +1,1 @@
+"""Four reference problems, and a rival for them in SciPy."""

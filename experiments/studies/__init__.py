@@ -1,0 +1,1 @@
+"""Studies from the fields that torchshot serves, each raced against an expert's script."""

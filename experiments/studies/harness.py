@@ -1,0 +1,103 @@
+"""Races the two sides of a study, each in a process of its own.
+
+A side pays for its assembly and all its set-up. The mesh, the data, the imports and a small warm-up
+run, which loads the compiled code, are off the clock. Each side reports its own costs, and the one
+that crosses the finish line is worked out again by the rival's code.
+"""
+
+from __future__ import annotations
+
+import math
+import multiprocessing
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from experiments.benchmarks.benchmark_inversion import CLOSE, load_compiled_code
+from experiments.reference.rival_algebra import Array
+
+#: Takes σ and its cost. It returns True once the side may stop.
+Report = Callable[[Array, float], bool]
+
+
+class Study(ABC):
+    """A subclass makes its mesh and data on creation, and can be pickled.
+
+    Args:
+        is_small: Make a version that takes a second, for the warm-up and for tests.
+    """
+
+    rival: str  #: The name of the rival's method.
+    goal: float | None = None  #: The cost at the finish line. By default, 0.01% above the least.
+    is_complex = False
+
+    @abstractmethod
+    def __init__(self, is_small: bool = False) -> None: ...
+
+    @abstractmethod
+    def by_torchshot(self, report: Report) -> None: ...
+
+    @abstractmethod
+    def by_rival(self, report: Report) -> None: ...
+
+    @abstractmethod
+    def cost(self, sigma: Array) -> float:
+        """By the rival's code."""
+
+    def remark(self, sigma: Array) -> str:
+        """What else there is to say of a side's σ at the finish line."""
+        return ""
+
+
+class Step(NamedTuple):
+    seconds: float
+    sigma: Array
+    cost: float
+
+
+def follower(report: Report) -> Callable[[Any, Any], bool]:
+    """A callback for `ts.invert`."""
+    return lambda state, record: report(state.sigma.numpy(), record.cost)
+
+
+def timed(study: Study, is_rival: bool) -> tuple[list[Step], float]:
+    """A side's steps, and the peak of its process's memory in gigabytes."""
+    steps: list[Step] = []
+
+    def report(sigma: Array, cost: float) -> bool:
+        steps.append(Step(time.perf_counter() - began, sigma.copy(), cost))
+        return study.goal is not None and cost <= study.goal
+
+    if is_rival:
+        threadpool_limits(1)  # More BLAS threads only slow SuperLU down.
+    else:
+        load_compiled_code(study.is_complex)
+    side = "by_rival" if is_rival else "by_torchshot"
+    getattr(type(study)(is_small=True), side)(lambda sigma, cost: False)
+    began = time.perf_counter()
+    getattr(study, side)(report)
+    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
+    return steps, 1024 * int(peak) / 1e9
+
+
+def race(study: Study) -> list[str]:
+    """A row of a table for each side."""
+    runs = {}
+    for name, is_rival in ("torchshot", False), (study.rival, True):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            runs[name] = pool.apply(timed, (study, is_rival))
+    least = min(study.cost(steps[-1].sigma) for steps, _ in runs.values())
+    goal, rows, own = study.goal or (1 + CLOSE) * least, [], math.nan
+    for name, (steps, peak) in runs.items():
+        finishers = (x for x in steps if x.cost <= goal and study.cost(x.sigma) <= goal)
+        if (step := next(finishers, None)) is None:
+            rows.append(f"{name} | not reached | | {peak:.1f} |")
+            continue
+        own = step.seconds if name == "torchshot" else own
+        figures = f"{step.seconds:.2f} | {step.seconds / own:.2f} | {peak:.1f}"
+        rows.append(f"{name} | {figures} | {study.remark(step.sigma)}")
+    return rows

@@ -1,0 +1,1 @@
+"""Runs that judge answers and step counts, and not times."""

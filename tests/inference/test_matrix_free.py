@@ -1,0 +1,194 @@
+"""`invert` and `laplace` where the Jacobian is not stored, against dense algebra and SciPy."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.optimize import brentq, lsq_linear, minimize_scalar
+
+import torchshot as ts
+from experiments.studies.__main__ import NAMES, study_of
+from experiments.studies.marmousi import Marmousi
+from experiments.trials import stress
+from kinds import KINDS, REFUSED
+from reference import gap
+from torchshot import activity
+from torchshot.fem.linear import LinearWeakEquation
+from torchshot.inference import forms, many_data
+from torchshot.solvers import progress
+
+N, TINY = 60, 1e-6  # No Jacobian fits in so many gigabytes.
+
+
+@pytest.fixture(params=["Gauss-Newton-CG", "L-BFGS"])
+def form(request, monkeypatch):
+    monkeypatch.setattr(forms, "PRODUCTS", 0)
+    monkeypatch.setattr(forms, "JACOBIANS", 1e9)
+    monkeypatch.setattr(forms, "MOST_FOR_LBFGS", math.inf if request.param == "L-BFGS" else 0)
+    return request.param
+
+
+def blurred(seed=0, rows=300, noise=0.02):
+    """Data of a smooth σ on a line: the problem, K and d in units of the noise, and H¹'s root."""
+    rng, x = np.random.default_rng(seed), np.linspace(0, 1, N)
+    K = np.exp(-30 * abs(rng.uniform(size=(rows, 1)) - x)) / 4 / noise
+    d, eye = K @ np.sin(6 * x) + rng.normal(size=rows), sp.eye_array(N, format="csr")
+    return ts.LinearProblem(0 * eye, eye, K, d, weights=1.0), K, d, np.diff(np.eye(N), axis=0)
+
+
+@pytest.mark.parametrize("kind", [x for x in KINDS if ("metric", x) not in REFUSED])
+def test_every_kind_of_problem(kind, form):
+    model = kind(sources=5, is_complex=True)
+    result = ts.invert(model.problem(), np.zeros(3), alpha=0.1, bounds=(-0.2, 1))
+    assert result.status == "converged", result.message
+    assert gap(result.sigma, model.minimiser(lambda x: 0.05 * x @ x, (-0.2, 1))) < 1e-3
+    assert ("Gauss-Newton-CG" if result.state.problem.is_linear else form) in str(result)
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 999), st.floats(-2, 4), st.sampled_from([20, 300]), st.floats(0.3, 2))
+def test_bounded_least_squares_with_a_singular_prior(seed, log_alpha, rows, limit):
+    (problem, K, d, D), alpha = blurred(seed, rows), 10**log_alpha
+    stacked, goal = np.vstack([K, alpha**0.5 * D]), np.append(d, np.zeros(N - 1))
+    wanted = lsq_linear(stacked, goal, (-limit, limit), "bvls", tol=1e-13)
+    result = ts.invert(problem, prior=ts.H1(), alpha=alpha, bounds=(-limit, limit), memory=TINY)
+    assert result.status == "converged", result.message
+    assert result.history[-1].cost == pytest.approx(wanted.cost, rel=1e-6)
+
+
+@settings(max_examples=5)
+@given(st.integers(0, 999))
+def test_unknowns_in_any_units_with_no_prior(seed):
+    rng = np.random.default_rng(seed)
+    K, d, units = rng.normal(size=(40, 6)), rng.normal(size=40), 10 ** rng.uniform(-10, 10, 6)
+    problem = ts.LinearProblem(np.zeros((6, 6)), np.diag(1 / units), K, d)
+    result = ts.invert(problem, memory=1e-9)
+    assert result.status == "converged", result.message
+    assert gap(result.sigma.numpy() / units, np.linalg.lstsq(K, d)[0]) < 1e-3
+
+
+def test_the_rules_for_alpha():
+    problem, K, d, D = blurred()
+
+    def fit(log_alpha):
+        influence = K @ np.linalg.solve(K.T @ K + np.exp(log_alpha) * D.T @ D, K.T)
+        return np.sum((influence @ d - d) ** 2), len(d) - influence.trace()
+
+    def gcv(log_alpha):
+        squares, freedom = fit(log_alpha)
+        return squares / freedom**2
+
+    by_noise, by_gcv = (
+        ts.invert(problem, prior=ts.H1(), alpha=rule, memory=TINY)
+        for rule in ("discrepancy", "gcv")
+    )
+    assert by_noise.status == by_gcv.status == "converged"
+    wanted = brentq(lambda x: fit(x)[0] - len(d), -5, 15)
+    assert by_noise.alpha == pytest.approx(np.exp(wanted), rel=0.01)
+    least = minimize_scalar(gcv, bounds=(-5, 15))
+    assert gcv(np.log(by_gcv.alpha)) == pytest.approx(least.fun, rel=2e-3)
+
+    too_noisy = problem.with_data(d + np.random.default_rng(1).normal(size=len(d)))
+    result = ts.invert(too_noisy, prior=ts.H1(), alpha="discrepancy", memory=TINY)
+    assert result.status == "stalled"
+    assert "no alpha" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(40_000, 40_008))
+def test_cases_of_the_stress_run(seed, form):
+    outcome = stress.outcome(seed)
+    assert (outcome.status, outcome.is_false) == ("converged", False)
+
+
+def test_a_run_goes_on_bit_for_bit(form):
+    model, prior = KINDS[2](sources=5), ts.TotalVariation(smoothing=0.1)
+    whole = ts.invert(model.problem(), prior=prior)
+    part = pickle.loads(pickle.dumps(ts.invert(model.problem(), prior=prior, steps=2)))
+    assert whole.steps > 2
+    assert ts.invert(part.state.problem, part).sigma.equal(whole.sigma)
+
+
+def test_a_run_with_a_stored_jacobian_goes_on_in_less_memory():
+    model = KINDS[2]()
+    part = ts.invert(problem := model.problem(), alpha=0.1, steps=1)
+    result = ts.invert(problem, part, memory=1e-9)
+    assert ("stored" in str(part), "stored" in str(result)) == (True, False)
+    assert gap(result.sigma, model.minimiser(lambda x: 0.05 * x @ x)) < 1e-3
+
+
+def test_many_sources_get_no_matrix_each(form, monkeypatch):
+    monkeypatch.setattr(LinearWeakEquation, "couplings", None)
+    monkeypatch.setattr("torchshot.problems.sensitivity.FEW_SOURCES", 0)
+    monkeypatch.setattr("torchshot.problems.equation.FEW_SOURCES", 0)
+    study = Marmousi(is_small=True)
+    problem, prior = study.stated()
+    result = ts.invert(problem, prior=prior, steps=3)
+    assert result.history[-1].cost == pytest.approx(study.cost(result.sigma.numpy()), rel=1e-9)
+    assert result.history[-1].cost < 0.8 * result.history[0].cost
+
+
+@pytest.mark.parametrize("is_fixed", [False, True])
+@pytest.mark.parametrize("rows", [None, 20, 3])
+def test_error_bars_are_as_accurate_as_they_say(rows, is_fixed, caplog):
+    """With room for JᵀJ, or for so many `rows` of a sketch."""
+    problem, K, _, D = blurred(noise=0.2)
+    is_free = np.arange(N) != (7 if is_fixed else -1)
+    bounds = np.where(is_free, -np.inf, 0), np.where(is_free, np.inf, 0)
+    result = ts.invert(problem, prior=ts.H1(), alpha=300.0, bounds=bounds)
+    normal = (K.T @ K)[is_free][:, is_free]
+    wanted = np.linalg.inv(normal + 300 * (D.T @ D)[is_free][:, is_free])
+    memory = 8 * N * (N + 200) if rows is None else min(40 * N * rows, 8 * N * N - 1)
+    posterior = ts.laplace(result, memory=memory / 1e9)
+    errors = abs(posterior.std.numpy()[is_free] / wanted.diagonal() ** 0.5 - 1)
+    assert (posterior.std_error == 0) == (rows is None)
+    assert errors.max() <= 4 * posterior.std_error + 1e-9 < 0.07
+    assert not posterior.std[~is_free].any()
+    assert posterior.informed == pytest.approx(np.trace(wanted @ normal), rel=0.05)
+    draws = posterior.sample(3000, seed=0).numpy()[:, is_free]
+    assert gap(np.cov(draws.T), wanted) < 0.12
+    assert len(posterior.eigenvalues) < N
+    assert not caplog.text
+
+
+def test_rough_error_bars_say_so(monkeypatch, caplog):
+    monkeypatch.setattr(many_data, "MOST_SAMPLES", 1)
+    posterior = ts.laplace(ts.invert(blurred()[0], prior=ts.H1()), memory=TINY)
+    assert posterior.std.isfinite().all()
+    assert f"off by {100 * posterior.std_error:.0f}%" in caplog.text
+
+
+def test_error_bars_with_no_prior_name_the_memory_that_they_need():
+    problem, K, *_ = blurred(rows=2000)
+    result = ts.invert(problem)
+    std = ts.laplace(result, memory=8e-9 * N * N).std
+    assert gap(std, np.linalg.inv(K.T @ K).diagonal() ** 0.5) < 1e-6
+    with pytest.raises(ts.InputError, match=r"need memory=2\.9e-05"):
+        ts.laplace(result, memory=TINY)
+
+
+def test_the_bar_moves_before_the_first_step(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "IN_A_LOG", 0)
+    ts.invert(blurred(rows=20)[0], prior=ts.H1(), progress=True)
+    shown = capsys.readouterr().err
+    assert 0 < shown.index("Jacobian, sensor 0/20") < shown.index("cost=")
+    activity.announce("unheard", 1)
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_both_sides_of_a_study_reach_one_cost(name):
+    study, costs = study_of(name)(is_small=True), []
+    for side in study.by_torchshot, study.by_rival:
+        steps = []
+        with torch.enable_grad():
+            side(lambda sigma, cost, steps=steps: steps.append((sigma.copy(), cost)))
+        costs.append(study.cost(steps[-1][0]))
+        assert steps[-1][1] == pytest.approx(costs[-1], rel=1e-4)
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)

@@ -1,0 +1,203 @@
+"""The covariance (JᵀJ + αQ)⁻¹ where J is too large to store.
+
+If JᵀJ fits in memory, Cholesky's method gives it exactly. Otherwise a sketch of J's strongest rows
+gives a covariance that is too wide, and samples measure by how much.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from scipy.linalg import blas, lapack
+from torch import Tensor
+
+from torchshot.activity import announce
+from torchshot.errors import ConvergenceError, InputError
+from torchshot.inference.jacobian import Jacobian
+from torchshot.inference.precision import Precision
+from torchshot.linalg import as_operator
+from torchshot.linalg.blocks import by_blocks
+from torchshot.linalg.covariance import BLOCK, UNDETERMINED, Covariance, Noise, seeded_noise
+from torchshot.linalg.norms import random_like
+from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.quadratic import conjugate_gradients
+from torchshot.problems.sensitivity import Sensitivity
+
+SKETCH_ROWS, BYTES_PER_ENTRY = 1000, 40  # With the copies that its covariance needs.
+LEAST_EIGENVALUE = 1e-13  # Of the largest. A sketch leaves out what is lost in rounding.
+LEAST_PIVOT = 1e-11  # Of its diagonal entry. A smaller one is lost in the errors of JᵀJ.
+# Samples are drawn so many at a time, until every deviation has this relative standard error, or
+# until there are so many, or they have taken so many products.
+AT_ONCE, WANTED_ERROR, MOST_SAMPLES, MOST_PRODUCTS = 48, 0.007, 2400, 50_000
+SOLVE_ACCURACY, MOST_STEPS = 1e-4, 1000  # Of CG, in the energy of a sample's correction.
+
+
+class Sketch(NamedTuple):
+    """The rows UᵀJ, for the orthonormal U = JW."""
+
+    jacobian: Jacobian
+    W: Tensor
+
+
+def sketch_of(
+    normal: Callable[[Tensor], Tensor],
+    sensitivity: Sensitivity,
+    precision: Precision,
+    is_free: Tensor,
+    budget: float,
+) -> Sketch:
+    """By Nyström's method (Halko, Martinsson and Tropp, SIAM Review 53, 2011). `normal` is JᵀJ."""
+    n, residual = len(is_free), sensitivity.residual
+    rank = int(max(min(SKETCH_ROWS, budget / (BYTES_PER_ENTRY * n), is_free.sum().item()), 1))
+    covariance = precision.covariance_on(None if is_free.all() else is_free)
+    scales = torch.tensor(precision.entries.diagonal(), device=is_free.device).sqrt()[:, None]
+
+    def multiplied(columns: Tensor) -> Tensor:
+        image = torch.empty_like(columns)
+        for first in range(0, rank, BLOCK):
+            announce("sketch, column", first, rank)
+            image[:, first : first + BLOCK] = normal(columns[:, first : first + BLOCK])
+        return image
+
+    def leading(columns: Tensor) -> Tensor:
+        """A basis of the covariance times `columns`, which is orthonormal in the prior's units."""
+        return torch.linalg.qr(by_blocks(covariance, columns, columns).mul_(scales)).Q.div_(scales)
+
+    directions = leading(multiplied(leading(random_like(scales.expand(n, rank)).mul_(scales))))
+    image = multiplied(directions)
+    values, vectors = torch.linalg.eigh(directions.T @ image)
+    is_sound = values > LEAST_EIGENVALUE * values[-1]
+    rotation = vectors * torch.where(is_sound, values.rsqrt(), 0)
+    W = directions @ rotation
+    del directions
+    gradient = sensitivity.adjoint(residual[:, None])[:, 0].double()
+    return Sketch(Jacobian(image @ rotation, W.T @ gradient), W)
+
+
+class NormalMatrix:
+    """JᵀJ as a dense matrix on the host, of which only the lower triangle counts."""
+
+    def __init__(self, sensitivity: Sensitivity) -> None:
+        n, device = sensitivity.n_sigma, sensitivity.residual.device
+        matrix = torch.zeros(n, n, dtype=torch.float64, device=device)
+        sensitivity.add_normal_matrix(matrix)
+        self.lower = to_numpy(matrix)
+
+    def __call__(self, block: Tensor) -> Tensor:
+        return block.new_tensor(blas.dsymm(1.0, self.lower.T, to_numpy(block)))
+
+
+class CholeskyCovariance:
+    """L⁻ᵀL⁻¹ on the free entries, for LLᵀ = JᵀJ + αQ. It overwrites `normal`."""
+
+    error = 0.0
+
+    def __init__(
+        self, normal: NormalMatrix, Q: sp.csr_array, alpha: float, is_free: Tensor
+    ) -> None:
+        matrix, prior, fixed = normal.lower, Q.tocoo(), np.flatnonzero(to_numpy(~is_free))
+        np.add.at(matrix, prior.coords, alpha * prior.data)
+        matrix[fixed], matrix[:, fixed] = 0, 0
+        matrix[fixed, fixed] = 1
+        diagonal = matrix.diagonal().copy()
+        announce("factoring JᵀJ", 0)
+        factor, failure = lapack.dpotrf(matrix.T, overwrite_a=1)
+        if failure or not (factor.diagonal() ** 2 > LEAST_PIVOT * diagonal).all():
+            raise InputError(UNDETERMINED)
+        self._root = lapack.dtrtri(factor, overwrite_c=1)[0].T  #: L⁻¹
+        self._root[fixed, fixed] = 0
+        self._device = is_free.device
+        bands = np.array_split(self._root, math.ceil(len(matrix) / BLOCK))
+        of_prior = sum(np.vdot(band.T, Q @ band.T) for band in bands)
+        self.informed = len(matrix) - len(fixed) - alpha * float(of_prior)
+
+    def variances(self) -> Tensor:
+        return torch.tensor(np.einsum("ij,ij->j", self._root, self._root), device=self._device)
+
+    def deviations(self, noise: Noise) -> Tensor:
+        return torch.tensor(self._root.T @ to_numpy(noise(len(self._root))), device=self._device)
+
+
+class SampledCovariance:
+    """A draw from the `wide` covariance of a `sketch` is conditioned on the rest of the data.
+
+    The correction d is independent of the result x. So a variance is both the mean of x², and the
+    wide one less the mean of d². The second is far more accurate where the sketch is good.
+    """
+
+    def __init__(
+        self,
+        wide: Covariance,
+        sketch: Sketch,
+        sensitivity: Sensitivity,
+        Q: sp.csr_array,
+        alpha: float,
+        is_free: Tensor,
+    ) -> None:
+        self._wide, self._sketch, self._sensitivity = wide, sketch, sensitivity
+        self._prior = as_operator(alpha * Q, device=is_free.device)
+        self._is_free, self._products = is_free[:, None], 0
+
+    @property
+    def error(self) -> float:
+        """The largest relative standard error of a deviation."""
+        return self._estimates[1]
+
+    @property
+    def informed(self) -> float:
+        return self._estimates[2]
+
+    def variances(self) -> Tensor:
+        return self._estimates[0]
+
+    def deviations(self, noise: Noise) -> Tensor:
+        draws, corrections = self._draws(noise)
+        return draws - corrections
+
+    @cached_property
+    def _estimates(self) -> tuple[Tensor, float, float]:
+        wide, count, energy = self._wide.variances(), 0, 0.0
+        squares, lacks = torch.zeros_like(wide), torch.zeros_like(wide)
+        while True:
+            announce("error bars, sample", count)
+            draws, corrections = self._draws(seeded_noise(AT_ONCE, count, wide.device))
+            count += AT_ONCE
+            squares += (draws - corrections).square().sum(1)
+            lacks += corrections.square().sum(1)
+            energy += (corrections * (self._prior @ corrections)).sum().item()
+            direct, lack = squares / count, lacks / count
+            # The two estimates are weighted by the inverses of their own variances.
+            spread = (2 * lack**2 / count + (2 * self._wide.error * wide) ** 2).sqrt()
+            share = (spread / torch.hypot(spread, direct * math.sqrt(2 / count))).nan_to_num() ** 2
+            variances = (share * direct + (1 - share) * (wide - lack)).clamp(min=0)
+            error = math.sqrt(share.max().item() / (2 * count))
+            is_spent = count >= MOST_SAMPLES or self._products >= MOST_PRODUCTS
+            if error <= max(WANTED_ERROR, self._wide.error * math.sqrt(2)) or is_spent:
+                return variances, error, self._wide.informed + energy / count
+
+    def _draws(self, noise: Noise) -> tuple[Tensor, Tensor]:
+        """Draws from the wide covariance, and their corrections."""
+        sensitivity, (jacobian, W) = self._sensitivity, self._sketch
+        draws, residual = self._wide.deviations(noise), sensitivity.residual
+        pull = sensitivity.normal(draws) - sensitivity.adjoint(noise(len(residual)).to(residual))
+        load = self._is_free * (pull - jacobian.transposed @ (W.T @ pull))
+
+        def product(x: Tensor) -> Tensor:
+            self._products += x.shape[1]
+            return self._is_free * (sensitivity.normal(x) + self._prior @ x)
+
+        # A draw's own energy is half the number of unknowns, so a far smaller rest cannot matter.
+        floor = SOLVE_ACCURACY**2
+        for iterate in islice(conjugate_gradients(product, self._wide.times, load), MOST_STEPS):
+            if (iterate.left <= SOLVE_ACCURACY * iterate.decrease + floor).all():
+                return draws, iterate.x
+        raise ConvergenceError(
+            "The sketch of the Jacobian is too coarse for error bars: allow more `memory`."
+        )

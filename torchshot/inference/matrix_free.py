@@ -1,0 +1,104 @@
+"""The steps of `invert` without a stored Jacobian: Gauss-Newton-CG, or L-BFGS.
+
+Both start from the sparse matrix αQ + γD, where D is diagonal. Against αQ alone, JᵀJ has as many
+large eigenvalues as the data inform directions. γD takes the place of most of them, and the latest
+move tells γ. L-BFGS corrects that matrix from its pairs, and CG takes it for its preconditioner.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchshot.inference.alpha import FIRST_ALPHA, choose_by_slopes, update_alpha
+from torchshot.inference.descent import ModelDescent
+from torchshot.inference.matrix_free_model import MatrixFreeModel
+from torchshot.inference.state import LBFGS
+from torchshot.solvers import Prior
+from torchshot.solvers.line_search import line_search
+
+PAIRS, BYTES_PER_PAIR = 30, 96  # For each entry of σ, with the copies that a step makes.
+CALM = 0.1  # CG keeps the pairs of moves that have changed the cost by less than this share.
+PROBES = 4  # Random residuals, whose gradients estimate the diagonal of JᵀJ for want of a prior.
+REFACTOR = 2.0  # γ follows once it is off by this factor.
+POWER_STEPS = 2  # For the largest eigenvalue.
+GOOD = 0.5  # A step has gone well if it gains more than this share of what was predicted.
+NEAR = 1e-3  # A step that would gain less than this share of the cost is near the end.
+
+
+def matrix_free_step(model: MatrixFreeModel) -> MatrixFreeModel:
+    """One outer step, from the model at one state to the model at the next."""
+    is_lbfgs = model.method.form == LBFGS
+    if not is_lbfgs:  # The products may have made a new P, from which the trials then start.
+        model.move()
+        inner = model.state.inner._replace(fields=model.sensitivity.fields)
+        model = model.at(replace(model.state, inner=inner))
+    room = model.matrices.budget / (BYTES_PER_PAIR * len(model.gradient))
+    descent = ModelDescent(model, int(min(max(room, 2), PAIRS)))
+    if (trial := line_search(descent)) is None:
+        new = descent.after_failure()
+    else:
+        new = _update_shift(descent.after_success(trial))
+    if is_lbfgs:
+        new.matrices.forget("sensitivity")
+        return new
+    if model.cost - new.cost > CALM * new.size:
+        new = new.with_method(pairs=new.method.pairs[:0])
+    went_well = trial is not None and trial.number == 0 and descent.gain_ratio(trial) > GOOD
+    if new.method.alpha_search and (went_well or new.move().decrease <= NEAR * new.size):
+        new = update_alpha(new, choose_by_slopes)
+    return new
+
+
+def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
+    """The model at the first guess, with its D, its first γ and its first α."""
+    probes = model.probes(1 if model.method.alpha else PROBES)
+    if model.method.alpha:
+        units = probes.new_tensor(model.precision.entries.diagonal())
+        diagonal = _volumes(model.objective.prior, units)
+    else:  # Marquardt's scaling.
+        units = probes.square().mean(1)
+        units = diagonal = torch.where(units > 0, units, units.max() or 1.0)
+    model = model.with_method(scales=units.sqrt())
+
+    image, largest = probes[:, :1], 0.0
+    for _ in range(POWER_STEPS):
+        direction = model.precision.covariance @ (image / (image.abs().max() or 1.0))
+        energy = (direction * (model.precision.operator @ direction)).sum().item()
+        image = model.normal(direction)
+        largest = (direction * image).sum().item() / (energy or 1.0)
+    if model.method.alpha_search:
+        model = model.with_method(alpha=FIRST_ALPHA * largest or 1.0)
+
+    direction = model.gradient / diagonal
+    direction = direction / (direction.abs().max() or 1.0)
+    curvature = direction @ model.normal(direction[:, None])[:, 0]
+    shift = (curvature / (direction @ (diagonal * direction))).item()
+    shift = shift if 0 < shift < math.inf else 1.0
+    return model.with_method(largest=largest, diagonal=diagonal, shift=shift)
+
+
+def _volumes(prior: Prior, default: Tensor) -> Tensor:
+    """JᵀJ is an integral operator, so on a graded mesh it scales with the volume of each entry."""
+    for term in prior.modules():
+        volumes = getattr(term, "_volumes", None)
+        if isinstance(volumes, np.ndarray) and volumes.shape == default.shape and volumes.all():
+            return default.new_tensor(volumes)
+    return default
+
+
+def _update_shift(model: MatrixFreeModel) -> MatrixFreeModel:
+    """γ, from how the misfit's gradient has changed in the latest move."""
+    method = model.method
+    assert method.diagonal is not None
+    s, y, _ = method.pairs[-1]
+    along, across = s @ (method.diagonal * s), y @ (y / method.diagonal)
+    # L-BFGS needs the larger estimate, since a move that is too long costs an evaluation.
+    shift = (across / (s @ y) if method.form == LBFGS else (across / along).sqrt()).item()
+    if not 0 < shift < math.inf or 1 / REFACTOR < shift / method.shift < REFACTOR:
+        return model
+    return model.with_method(shift=shift)
