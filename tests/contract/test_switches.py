@@ -57,6 +57,14 @@ COMPILED = (("linalg.factorize.NARROW_BAND", -1), ("linalg.factorize.COMPILED_FR
 FREE = (("inference.forms.PRODUCTS", 0), ("inference.forms.JACOBIANS", 1e9))
 ITERATED = (("problems.exact.STEPS_SAVED", 0),)
 SWITCHES = [
+    Switch(
+        "inference.matrix_free.FEW_DATA",
+        0,
+        INF,
+        "inference.matrix_free_model.inverse_of",
+        prior="tikhonov",
+        others=(*FREE, ("inference.forms.MOST_FOR_LBFGS", 0)),
+    ),
     Switch("inference.forms.PRODUCTS", 0, INF, "inference.matrix_free.first_model"),
     Switch(
         "inference.forms.PRODUCTS",
@@ -118,7 +126,17 @@ SWITCHES = [
     ),
     Switch("linalg.covariance.GRAM_RANGE", 0, INF, "linalg.covariance._by_singular_values", 20),
     Switch("linalg.covariance.CANCELLED", INF, 0, "linalg.covariance.Covariance._as_squares"),
-    Switch("linalg.blocks.THREADED_FROM", 0, INF, "linalg.blocks._own_gram", prior="tikhonov"),
+    Switch("linalg.blocks.SYMMETRIC_FROM", 0, INF, "linalg.blocks._own_gram", prior="tikhonov"),
+    Switch(
+        "linalg.blocks.THREADED_FROM",
+        0,
+        INF,
+        "linalg.blocks.ThreadPoolExecutor",
+        prior="tikhonov",
+        others=(("linalg.blocks.SYMMETRIC_FROM", 0),),
+    ),
+    Switch("linalg.gram.FACTORED_FROM", 0, INF, "linalg.gram.Gram._shifted"),
+    Switch("linalg.pivoted.MANY", 1, INF, "linalg.pivoted.BandFactors._solve_by_blocks"),
     Switch("problems.exact.STEPS_SAVED", INF, 0, "problems.exact.ExactSolver._renew"),
     Switch("linalg.krylov.EVEN_ROWS", 0, INF, "linalg.krylov._evening", others=ITERATED),
     Switch(

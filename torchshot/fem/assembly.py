@@ -17,6 +17,7 @@ from torchshot.linalg.sparse import Sparse
 # Right angles make entries of a stiffness matrix zero, and leaving them out saves fill and time.
 # Below this share of the sum of an element's entries, one is taken for such a zero.
 NEGLIGIBLE = 2e-15
+SMALL = 200_000  # So many products of shape functions stay in the cache.
 
 
 class ElementMatrices:
@@ -25,13 +26,20 @@ class ElementMatrices:
     `pairs` are (derivative of the test function, derivative of the trial function).
     """
 
-    def __init__(self, test: Space, trial: Space, pairs: Sequence[tuple[int, int]]) -> None:
-        self._products: Tensor | None = None  # Kept where they are no larger than the result.
+    def __init__(
+        self, test: Space, trial: Space, pairs: Sequence[tuple[int, int]], is_reused: bool = False
+    ) -> None:
+        self._products: Tensor | None = None  # Kept where they are small.
         self._factored: list[tuple[Tensor, Tensor]] = []
         self._tables: list[tuple[Tensor, Tensor]] = []
         with lasting():
-            if not any(test.varies_in_cells(a) or trial.varies_in_cells(b) for a, b in pairs):
-                self._products = _products([(test.table(a), trial.table(b)) for a, b in pairs])
+            varies = any(test.varies_in_cells(a) or trial.varies_in_cells(b) for a, b in pairs)
+            is_small = (
+                is_reused and test.dofs[0].numel() * trial.dofs.shape[2] * test.points[1] <= SMALL
+            )
+            if is_small or not varies:
+                tables = [(test.table(a), trial.table(b)) for a, b in pairs]
+                self._products = _products(tables, is_small)
             if self._products is None:
                 self._factored = _factored_products(test, trial, pairs)
             if self._products is None and not self._factored:
@@ -48,7 +56,9 @@ class ElementMatrices:
             return sum(parts[1:], parts[0]).flatten()
         if self._products.shape[1] == 1:
             return (over_points(weights)[:, None] * self._products[:, 0]).flatten()
-        return (weights @ self._products[0]).flatten()
+        if len(self._products) == 1:
+            return (weights @ self._products[0]).flatten()
+        return (weights[:, :, None] * self._products).sum(1).flatten()
 
     @property
     def unit_matrices(self) -> Array | None:
@@ -65,9 +75,10 @@ class ElementMatrices:
         return sizes > NEGLIGIBLE * (sizes @ np.ones((sizes.shape[1], 1)))
 
 
-def _products(tables: list[tuple[Tensor, Tensor]]) -> Tensor | None:
-    """The sum of the pairs' products, unless that varies with both the element and the point."""
-    if 1 not in torch.broadcast_shapes(*(x.shape[:2] for pair in tables for x in pair)):
+def _products(tables: list[tuple[Tensor, Tensor]], is_small: bool) -> Tensor | None:
+    """The sum of the pairs' products, unless it is large and varies with both element and point."""
+    shape = torch.broadcast_shapes(*(x.shape[:2] for pair in tables for x in pair))
+    if 1 not in shape and not is_small:
         return None
     products = [left[..., :, None] * right[..., None, :] for left, right in tables]
     return sum(products[1:], products[0]).flatten(2)
@@ -119,7 +130,7 @@ class Pattern:
         numbers = np.arange(1, self.count + 1, dtype=filled.indices.dtype)
         #: The pattern, with 1 + each entry's place as its value.
         self.numbered = sp.csr_array((numbers, filled.indices, filled.indptr), shape)
-        self._blocks = blocks
+        self.blocks = blocks
         self._targets = {i: _index(self.numbered[place] - 1) for i, place in enumerate(places)}
 
     def zeros(self, dtype: torch.dtype) -> Tensor:
@@ -135,7 +146,7 @@ class Pattern:
 
         It takes the place of `add` for this block.
         """
-        rows, _, kept = self._blocks[block]
+        rows, _, kept = self.blocks[block]
         assert kept is not None
         kept = np.broadcast_to(kept, (len(rows), kept.shape[1]))
         pointers = np.append(0, np.cumsum(kept.sum(1))).astype(self.numbered.indptr.dtype)

@@ -57,7 +57,7 @@ class WeakEquation(Equation):
         #: The first layout is the user's, and the second that of the basis.
         self.layout = self.dof_layout = Layout(shape, f.shape[1], rows, values)
         self.rows = torch.as_tensor(free, dtype=torch.int64)
-        self.f, self.u0 = f[self.rows], start[self.rows].detach()
+        self.f, self.u0 = (_rows_of(x, self.rows) for x in (f, start.detach()))
         self.sources = list(range(f.shape[1]))  #: Their numbers in the PDE's `fields`.
         self._jacobians: dict[bool, _Jacobian] = {}  # In σ and in u. All copies share them.
 
@@ -150,6 +150,11 @@ class WeakEquation(Equation):
                 for block, matrices in by_block.items():
                     values = jacobian.pattern.add(values, block, matrices)
             yield values
+
+
+def _rows_of(block: Tensor, rows: Tensor) -> Tensor:
+    """A block that is one number stays so, and takes no memory."""
+    return block[: len(rows)] if not any(block.stride()) else block[rows]
 
 
 class _Jacobian:

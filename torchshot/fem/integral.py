@@ -163,6 +163,8 @@ def sigma_space_for(basis: skfem.AbstractBasis, space: Space, sigma_basis: Any) 
     if not isinstance(sigma_basis, skfem.AbstractBasis):
         labels = sigma_basis if basis.tind is None else sigma_basis[basis.tind]
         return Space.of_regions(labels, sigma_basis.max() + 1, space)
+    if sigma_basis is basis:
+        return space
     if not is_on_same_mesh(basis, sigma_basis):
         return _on_part_of_mesh(basis, sigma_basis)
     has_same_points = (

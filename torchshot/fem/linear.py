@@ -18,10 +18,12 @@ from torchshot.fem.helpers import Field
 from torchshot.fem.probing import LARGE, LinearForm, Term
 from torchshot.fem.space import Slot, over_points
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.operator import Adjoint, Operator, lasting, to_numpy
+from torchshot.linalg.operator import Adjoint, Array, Operator, lasting, to_numpy
 from torchshot.linalg.sparse import Sparse
-from torchshot.linalg.tracing import may_be_traced
+from torchshot.linalg.tracing import in_transform, is_tracked, may_be_traced
 from torchshot.problems.equation import LinearSystem, followed
+
+MILD = 0.5  # A σ at which the probes have called the form.
 
 
 class _Assembled(NamedTuple):
@@ -36,6 +38,8 @@ class LinearWeakEquation(WeakEquation):
     """A(σ)u = f − A_fixed(σ) values − b(σ). b is the integral of what the form has besides u."""
 
     is_linear_in_u = True
+    #: A b that seems not to depend on σ, after the marks by which each use confirms that.
+    _constant_load: tuple[list[Tensor], Tensor] | None = None
 
     def set_terms(self, forms: Sequence[LinearForm]) -> None:
         """Prepare the assembly of these `forms`, one for each integral."""
@@ -59,7 +63,13 @@ class LinearWeakEquation(WeakEquation):
         for each in assembled:
             if each.term.constant is not None:
                 self._constant = self._add(self._constant, each, each.term.constant)
+        for integral in self.integrals:  # Only the constant terms may have needed them.
+            integral.space.release_tables()
         self.loaded = [number for number, form in enumerate(forms) if form.has_load]
+        if self.loaded and all(forms[number].has_constant_load for number in self.loaded):
+            with lasting(), torch.no_grad():
+                sigmas = self.sigma_fields(torch.full([self.n_sigma], MILD, dtype=torch.float64))
+                self._constant_load = self._load_marks(sigmas), self._load(sigmas, 0)
 
         self.inner = self.pattern.part(self.free, self.free)
         self.is_symmetric = all(
@@ -91,15 +101,31 @@ class LinearWeakEquation(WeakEquation):
             values = self._add(values, each, flux if height == 1 else flux / height)
         if not self.loaded:
             return values
-        loads = []
-        for source in self.sources:
-            total = torch.zeros(self.integrals[0].space.size, dtype=self._wide)
-            for number in self.loaded:
-                integral = self.integrals[number]
-                zero = integral.space.unit(None, is_compact=integral.takes_compact)
-                total = integral.add_residual(total, zero, sigmas[number], source)
-            loads.append(total.index_select(0, self.rows))
+        known = None if in_transform() else self._constant_load
+        if known and all(map(_is_plain_copy, self._load_marks(sigmas), known[0])):
+            loads = [known[1]] * len(self.sources)
+        elif any(len(each) > 1 for each in self.integrals[0].fields.values()):
+            loads = [self._load(sigmas, source) for source in self.sources]
+        else:
+            loads = [self._load(sigmas, 0)] * len(self.sources)
         return torch.cat([values.to(self._wide), torch.stack(loads, 1).flatten()])
+
+    def _load(self, sigmas: list[Field], source: int) -> Tensor:
+        total = torch.zeros(self.integrals[0].space.size, dtype=self._wide)
+        for number in self.loaded:
+            integral = self.integrals[number]
+            zero = integral.space.unit(None, is_compact=integral.takes_compact)
+            total = integral.add_residual(total, zero, sigmas[number], source)
+        return total.index_select(0, self.rows)
+
+    def _load_marks(self, sigmas: list[Field]) -> list[Tensor]:
+        """The integrands of b, for one v that has a share in every slot."""
+        marks = []
+        for number in self.loaded:
+            space, is_compact = self.integrals[number].space, self.integrals[number].takes_compact
+            zero, v = space.unit(None, is_compact=is_compact), space.mixture(is_compact)
+            marks.append(self.integrals[number](zero, v, _detached(sigmas[number])))
+        return marks
 
     def system_of(self, assembled: Tensor, f: Tensor | None = None) -> tuple[Operator, Tensor]:
         """A and the right-hand side, from what `assemble` returns. `f` replaces the PDE's."""
@@ -134,33 +160,32 @@ class LinearWeakEquation(WeakEquation):
         blocks = {block for each in self._varying for block, _ in each.blocks}
         if self.loaded or may_be_traced() or not blocks <= set(self._spreads):
             return super().couplings(u, sigma)
-        # The derivative of A's entries serves all sources. Row i then sums those of A[i, k] u[k].
-        derivative, pattern = self._derivative_of_values(sigma), self.pattern.numbered
-        found: list[Operator] = []
-        for column in to_numpy(self.whole(u)).T:
-            parts = -column[pattern.indices], pattern.data - 1, pattern.indptr
-            sums = sp.csr_array(parts, (len(column), self.pattern.count))[self.free]
-            found.append(Adjoint(self._operator((sums @ derivative).conj().T.tocsr())))
+        # An element's matrix is a fixed one times a weight. So −∂R/∂σ is the product of two
+        # matrices: from σ to the weights, and from those to the loads that u then gives.
+        whole, to_weights, places, loads = to_numpy(self.whole(u)), [], [], []
+        rank = np.full(len(whole), len(self.free))  # The fixed rows go to one that is dropped.
+        rank[self.free] = np.arange(len(self.free))
+        for each, slot, factor in self._coefficient_derivatives(sigma):
+            integral = self.integrals[each.integral]
+            space = integral.sigma_space
+            local = to_numpy(space.local_integrals(slot.derivative, factor * integral.dx))
+            to_weights.append(_by_element(-local, to_numpy(space.dofs[slot.component]), space.size))
+            blocks = [(self.pattern.blocks[block], matrices) for block, matrices in each.blocks]
+            places.append(np.hstack([rank[block.rows.numpy()] for block, _ in blocks]))
+            loads.append(blocks)
+        if not to_weights:
+            return super().couplings(u, sigma)
+        from_weights, found = _stacked(to_weights).T.tocsr(), list[Operator]()
+        for column in whole.T:
+            terms = zip(loads, places, strict=True)
+            by_term = [_by_element(_loads(x, column), at, len(self.free) + 1) for x, at in terms]
+            transposed = (from_weights @ _stacked(by_term))[:, :-1]
+            found.append(Adjoint(self._operator(transposed.conj(copy=False))))
         return found
 
     def _operator(self, matrix: sp.csr_array) -> Sparse:
         values = torch.from_numpy(matrix.data).to(self.place.dtype)
         return Sparse(matrix, values, self.place.backend, self.place.device)
-
-    def _derivative_of_values(self, sigma: Tensor) -> sp.csr_array:
-        """That of the matrix's values in σ, where products assemble them."""
-        total = sp.csr_array((self.pattern.count, self.n_sigma))
-        for each, slot, factor in self._coefficient_derivatives(sigma):
-            integral = self.integrals[each.integral]
-            space = integral.sigma_space
-            local = to_numpy(space.local_integrals(slot.derivative, factor * integral.dx))
-            index = sp.get_index_dtype(maxval=max(local.size, space.size))
-            columns = to_numpy(space.dofs[slot.component]).astype(index).ravel()
-            pointers = np.arange(0, local.size + 1, local.shape[1], dtype=index)
-            by_element = sp.csr_array((local.ravel(), columns, pointers), (len(local), space.size))
-            for block, _ in each.blocks:
-                total = total + self._spreads[block].entries() @ by_element
-        return total
 
     def _pointwise_derivatives(self, sigma: Tensor, in_sigma: bool) -> Derivatives:
         if not in_sigma or self.loaded or may_be_traced():
@@ -206,7 +231,7 @@ class LinearWeakEquation(WeakEquation):
             components = test.component, trial.component
             by_components[components].append((test.derivative, trial.derivative))
         for (i, j), pairs in by_components.items():
-            matrices = ElementMatrices(space, space, pairs)
+            matrices = ElementMatrices(space, space, pairs, is_reused=True)
             found.append((len(blocks), matrices))
             blocks.append(Block(space.dofs[i], space.dofs[j], matrices.may_be_nonzero()))
         return found
@@ -219,6 +244,38 @@ class LinearWeakEquation(WeakEquation):
             else:
                 values = self.pattern.add(values, block, matrices(weights))
         return values
+
+
+def _by_element(values: Array, columns: Array, width: int) -> sp.csr_array:
+    """The matrix with a row of `values`, in these `columns`, for each element."""
+    index = sp.get_index_dtype(maxval=max(values.size, width))
+    pointers = np.arange(0, values.size + 1, values.shape[1], dtype=index)
+    return sp.csr_array(
+        (values.ravel(), columns.astype(index).ravel(), pointers), (len(values), width)
+    )
+
+
+def _loads(blocks: list[tuple[Block, ElementMatrices]], u: Array) -> Array:
+    """Each element's matrices, for a weight of 1, times its part of u."""
+    parts = []
+    for block, matrices in blocks:
+        units, own = matrices.unit_matrices, u[block.columns.numpy()]
+        assert units is not None
+        parts.append(np.einsum("eij,ej->ei", units.reshape(len(units), -1, own.shape[1]), own))
+    return np.hstack(parts)
+
+
+def _stacked(matrices: list[sp.csr_array]) -> sp.csr_array:
+    return matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
+
+
+def _detached(field: Field) -> Field:
+    return Field.of(field.detach(), lambda: field.grad.detach())
+
+
+def _is_plain_copy(x: Tensor, original: Tensor) -> bool:
+    """A tensor that the form holds may have changed, or have come to be tracked."""
+    return not is_tracked(x) and torch.equal(x, original)
 
 
 class _System(LinearSystem):

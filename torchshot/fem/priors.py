@@ -140,7 +140,7 @@ class Matern(_OnBasis):
     @cached_property
     def _K_inverse(self) -> Chain:
         with lasting():
-            return factorize(self._entries, name="The prior's matrix", is_reused=True)
+            return factorize(self._entries, name="The prior's matrix")
 
     @cached_property
     def _root(self) -> Root:
@@ -165,17 +165,14 @@ class H1(_OnBasis, DifferencePrior):
 
     def __init__(self, basis: skfem.CellBasis, mean: ArrayLike = 0.0) -> None:
         super().__init__(basis, mean)
-        self._entries, weights = differences_of(basis)
+        entries, weights = differences_of(basis)
         with lasting():
-            self._D = as_operator(self._entries)
+            self._D = as_operator(entries)
             self.weights = torch.tensor(weights)  #: For each quadrature point or facet.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_differences" in state:  # An older pickle has the matrix and weights under this name.
-            state["_entries"], state["weights"] = (
-                state.pop("_differences")[0],
-                state["_weights"][:, 0],
-            )
+        if state.pop("_differences", None):  # In an older pickle, it would hide the method.
+            state["weights"] = state["_weights"][:, 0]
         super().__setstate__(state)
 
     def _differences(self, x: Tensor) -> Tensor:
@@ -186,7 +183,7 @@ class H1(_OnBasis, DifferencePrior):
 
     def _matrix(self, n: int) -> sp.csr_array:
         self.centred(torch.zeros(n))
-        return self._entries
+        return sp.csr_array(self._D.entries())
 
 
 class TotalVariation(H1):

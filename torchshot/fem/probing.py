@@ -43,6 +43,7 @@ class LinearForm(NamedTuple):
 
     terms: list[Term]
     has_load: bool
+    has_constant_load: bool  #: Whether that part seems to be the same for every σ and source.
 
 
 class Probe:
@@ -134,9 +135,11 @@ class Probe:
             if not all(_cancel([first, other], (1, -1)) for other in others):
                 return None
         zero = self._space.unit(None, is_compact=self._integral.takes_compact)
-        loads = (self._call(zero, v, x, j) for x in self._sigmas for j in range(self._sources))
+        loads = [self._call(zero, v, x, j) for x in self._sigmas for j in range(self._sources)]
         has_load = self._has_parameters or not all(map(_is_zero, loads))
-        return LinearForm(self._terms(zero if has_load else None), has_load)
+        may_vary = self._has_parameters or self._sources > 1 or len(loads) < 2
+        is_constant = not may_vary and all(_agree(loads[0], other) for other in loads[1:])
+        return LinearForm(self._terms(zero if has_load else None), has_load, is_constant)
 
     def _is_linear(self, sigma: Field, is_complex: bool) -> bool:
         factor = 0.7 - 1.3j if is_complex else -1.7

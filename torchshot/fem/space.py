@@ -95,15 +95,19 @@ class Space:
         return (len(self.dofs),) if self.is_vector else ()
 
     def table(self, derivative: int) -> Tensor:
-        if derivative not in self._tables:
+        if (table := self._tables.get(derivative)) is None:
             arrays = [function[derivative] for function in self._functions]
             if all(_is_constant(array, 0) for array in arrays):
                 arrays = [array[:1] for array in arrays]
             if all(_is_constant(array, 1) for array in arrays):
                 arrays = [array[:, :1] for array in arrays]
             with lasting(), outside_transforms():
-                self._tables[derivative] = torch.from_numpy(np.stack(arrays, 2))
-        return self._tables[derivative]
+                table = self._tables[derivative] = torch.from_numpy(np.stack(arrays, 2))
+        return table
+
+    def release_tables(self) -> None:
+        """Free their memory. They are made again if they are needed."""
+        self._tables = {}
 
     def factored(self, derivative: int) -> Factored | None:
         """The table in a form that makes a sum over the points one matrix product; or None."""
@@ -130,7 +134,9 @@ class Space:
             parts = [self._at_points(local, d) for d in range(1, self.derivatives)]
             return torch.stack(torch.broadcast_tensors(*parts), 1)
 
-        return self.field_of(self._at_points(local, 0), gradient)
+        # Functions such as exp are several times faster on an array that is not expanded.
+        value = self._at_points(local, 0).expand(-1, *self.points).contiguous()
+        return self.field_of(value, gradient)
 
     def field_of(self, value: Tensor, gradient: Any, is_compact: bool = False) -> Field:
         """A field from arrays with an axis for the components. `gradient` may be a function.
@@ -154,11 +160,20 @@ class Space:
 
     def unit(self, slot: Slot | None, height: Any = 1.0, is_compact: bool = False) -> Field:
         """A field that is `height` in one slot at every point, and zero in the others."""
-        dtype = torch.complex128 if isinstance(height, complex) else torch.float64
-        slots = torch.zeros(len(self.dofs), self.derivatives, 1, 1, dtype=dtype)
+        dtype = complex if isinstance(height, complex) else float
+        slots = np.zeros((len(self.dofs), self.derivatives, 1, 1), dtype)
         if slot is not None:
             slots[slot] = height
-        return self.field_of(slots[:, 0], slots[:, 1:], is_compact)
+        return self._uniform(slots, is_compact)
+
+    def mixture(self, is_compact: bool) -> Field:
+        """A field with another irrational number in each slot, the same at every point."""
+        heights = np.exp(np.arange(1, 1 + len(self.dofs) * self.derivatives) / 7)
+        return self._uniform(heights.reshape(len(self.dofs), -1, 1, 1), is_compact)
+
+    def _uniform(self, slots: Array, is_compact: bool) -> Field:
+        value, gradient = torch.from_numpy(slots[:, 0]), torch.from_numpy(slots[:, 1:])
+        return self.field_of(value, gradient, is_compact)
 
     def add_integrals(self, total: Tensor, slot: Slot, weights: Tensor) -> Tensor:
         """`total` plus Σ weights · (that slot of each shape function), over the points."""

@@ -248,8 +248,7 @@ def _with_reading(model: QuadraticModel, old: State, made: int) -> State:
     """The model's state, with the reading of the step from `old`, when so many P were `made`."""
     state, method, informed = model.state, model.method, math.nan
     if isinstance(model, DenseModel):
-        curvature = model.curvature
-        informed = int((curvature.spectrum.values > curvature.usable(method.alpha)).sum())
+        informed = model.curvature.informed(method.alpha)
     products, model.matrices.products = model.matrices.products, 0
     is_new = old.method is None or old.method.point is not method.point
     reading = Reading(

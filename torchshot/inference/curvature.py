@@ -14,6 +14,7 @@ from torchshot.inference.precision import Precision
 from torchshot.linalg.allocation import large_empty
 from torchshot.linalg.blocks import by_blocks, lower_gram
 from torchshot.linalg.covariance import Spectrum
+from torchshot.linalg.gram import Gram
 from torchshot.linalg.operator import to_numpy
 
 # Below this share of the largest eigenvalue, β is lost in the rounding of `DataSpace`.
@@ -50,7 +51,7 @@ class _OnJacobian(Curvature):
 
 
 class DataSpace(_OnJacobian):
-    """One eigendecomposition inverts it for every β, as (C − C Jᵀ V (β + Λ)⁻¹ Vᵀ J C)/β.
+    """Its inverse is (C − C Jᵀ (β + J C Jᵀ)⁻¹ J C)/β, where C = Q⁻¹.
 
     Where Q = RRᵀ and J is held as J R⁻ᵀ, that formula is used with C = I, between R⁻ᵀ and R⁻¹. This
     halves the prior's solves and the memory.
@@ -62,13 +63,18 @@ class DataSpace(_OnJacobian):
         self._spread = transposed = jacobian.transposed  # C Jᵀ, in the variables of J.
         if jacobian.root is None:
             self._spread = by_blocks(self._C, transposed, large_empty(transposed.shape, transposed))
-        values, self._vectors = torch.linalg.eigh(lower_gram(transposed, self._spread))
-        self._values = values.clamp(min=0)
-        self.least_weight = LEAST_WEIGHT * self._values[-1].item()
+        self._gram = Gram(lower_gram(transposed, self._spread))
+        self.largest = self._gram.largest  #: Of the eigenvalues of J C Jᵀ.
+        self.least_weight = LEAST_WEIGHT * self.largest
 
     @property
     def spectrum(self) -> Spectrum:
-        return Spectrum(self._values, self._vectors, self._C.__matmul__, self._components)
+        values, vectors = self._gram.spectrum
+        return Spectrum(values, vectors, self._C.__matmul__, self._components)
+
+    def informed(self, weight: float) -> int:
+        """The number of eigenvalues above `weight`."""
+        return self._gram.count_above(self.usable(weight))
 
     def usable(self, weight: float) -> float:
         """The β nearest to `weight` that rounding allows."""
@@ -77,13 +83,13 @@ class DataSpace(_OnJacobian):
     def solve(self, x: Tensor, weight: float) -> Tensor:
         weight, root = self.usable(weight), self.jacobian.root
         x = x if root is None else root.inverse @ x
-        components = self._vectors.T @ (self._spread.T @ x) / (weight + self._values)
-        learnt = self._spread @ (self._vectors @ components)
+        learnt = self._spread @ self._gram.solve(self._spread.T @ x, weight)
         return (self._C @ x - learnt if root is None else root.inverse.H @ (x - learnt)) / weight
 
     def _components(self, x: Tensor) -> Tensor:
         root = self.jacobian.root
-        return self._vectors.T @ (self._spread.T @ (x if root is None else root.inverse @ x))
+        seen = self._spread.T @ (x if root is None else root.inverse @ x)
+        return self._gram.spectrum[1].T @ seen
 
 
 class SigmaSpace(_OnJacobian):

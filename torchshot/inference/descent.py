@@ -115,7 +115,7 @@ class ModelDescent(Descent, Generic[Model]):
         """No move has helped. The solves become more accurate, and L-BFGS starts afresh."""
         method = self._model.method
         model = self._model.with_method(
-            pairs=method.pairs[:0],
+            pairs=method.pairs[:0].clone(),
             longest=math.inf,
             strictness=STRICTER * method.strictness,
             failures=method.failures + 1,

@@ -47,7 +47,7 @@ def gauss_newton_step(model: DenseModel) -> DenseModel:
     if is_stale and not model.state.problem.is_linear:
         model = update_jacobian(model)
     else:
-        model = model.with_method(largest=model.curvature.spectrum.largest)
+        model = model.with_method(largest=model.curvature.largest)
         for _ in range(2 if went_well else 0):
             damping = model.method.damping
             if damping and model.move(damping).decrease < SLOW * model.size:
@@ -93,7 +93,7 @@ def update_jacobian(model: DenseModel, sensitivity: Sensitivity | None = None) -
     accuracy = model.accuracy if sensitivity is None else FIRST_ACCURACY
     stored = state.problem.stored(state.inner.fields)
     point = JacobianPoint(state.sigma, stored, accuracy, model.misfit, model.prior_value, old.alpha)
-    model = model.with_method(point=point, age=0, pairs=old.pairs[:0])
+    model = model.with_method(point=point, age=0, pairs=old.pairs[:0].clone())
     model.release_jacobian()
     sensitivity = sensitivity or state.problem.sensitivity(
         state.sigma, state.inner.fields, accuracy
@@ -114,7 +114,7 @@ def update_jacobian(model: DenseModel, sensitivity: Sensitivity | None = None) -
         diagonal = model.curvatures.precision.entries.diagonal()
         model = model.with_method(scales=scales.new_tensor(diagonal).sqrt())
 
-    largest = model.curvature.spectrum.largest
+    largest = model.curvature.largest
     damping = old.damping * largest / old.largest if is_rescaled and old.largest else old.damping
     return model.with_method(largest=largest, damping=damping)
 

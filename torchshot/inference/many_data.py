@@ -33,9 +33,10 @@ from torchshot.problems.sensitivity import Sensitivity
 SKETCH_ROWS, BYTES_PER_ENTRY = 1000, 40  # With the copies that its covariance needs.
 LEAST_EIGENVALUE = 1e-13  # Of the largest. A sketch leaves out what is lost in rounding.
 LEAST_PIVOT = 1e-11  # Of its diagonal entry. A smaller one is lost in the errors of JᵀJ.
-# Samples are drawn so many at a time, until every deviation has this relative standard error, or
-# until there are so many, or they have taken so many products.
-AT_ONCE, WANTED_ERROR, MOST_SAMPLES, MOST_PRODUCTS = 48, 0.007, 2400, 50_000
+# Samples are drawn until every deviation has this relative standard error, or until there are so
+# many, or they have taken so much `Work`, which is some minutes.
+WANTED_ERROR, MOST_SAMPLES, MOST_WORK = 0.007, 2400, 3e10
+FEWEST_AT_ONCE, MOST_AT_ONCE, BYTES_PER_SAMPLE = 12, 48, 100  # The bytes are for each entry of σ.
 SOLVE_ACCURACY, MOST_STEPS = 1e-4, 1000  # Of CG, in the energy of a sample's correction.
 
 
@@ -140,7 +141,10 @@ class SampledCovariance:
         Q: sp.csr_array,
         alpha: float,
         is_free: Tensor,
+        budget: float,
     ) -> None:
+        room = budget // (BYTES_PER_SAMPLE * len(is_free))
+        self._at_once = int(min(max(room, FEWEST_AT_ONCE), MOST_AT_ONCE))
         self._wide, self._sketch, self._sensitivity = wide, sketch, sensitivity
         self._prior = as_operator(alpha * Q, device=is_free.device)
         self._is_free, self._products = is_free[:, None], 0
@@ -167,8 +171,8 @@ class SampledCovariance:
         squares, lacks = torch.zeros_like(wide), torch.zeros_like(wide)
         while True:
             announce("error bars, sample", count)
-            draws, corrections = self._draws(seeded_noise(AT_ONCE, count, wide.device))
-            count += AT_ONCE
+            draws, corrections = self._draws(seeded_noise(self._at_once, count, wide.device))
+            count += self._at_once
             squares += (draws - corrections).square().sum(1)
             lacks += corrections.square().sum(1)
             energy += (corrections * (self._prior @ corrections)).sum().item()
@@ -178,7 +182,8 @@ class SampledCovariance:
             share = (spread / torch.hypot(spread, direct * math.sqrt(2 / count))).nan_to_num() ** 2
             variances = (share * direct + (1 - share) * (wide - lack)).clamp(min=0)
             error = math.sqrt(share.max().item() / (2 * count))
-            is_spent = count >= MOST_SAMPLES or self._products >= MOST_PRODUCTS
+            work = self._products * self._sensitivity.work.product
+            is_spent = count >= MOST_SAMPLES or work >= MOST_WORK
             if error <= max(WANTED_ERROR, self._wide.error * math.sqrt(2)) or is_spent:
                 return variances, error, self._wide.informed + energy / count
 

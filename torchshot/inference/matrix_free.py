@@ -24,6 +24,7 @@ from torchshot.solvers.line_search import line_search
 PAIRS, BYTES_PER_PAIR = 30, 96  # For each entry of σ, with the copies that a step makes.
 CALM = 0.1  # CG keeps the pairs of moves that have changed the cost by less than this share.
 PROBES = 4  # Random residuals, whose gradients estimate the diagonal of JᵀJ for want of a prior.
+FEW_DATA = 500  # They give few large eigenvalues, so γ stays 0 and the prior's own factors serve.
 REFACTOR = 2.0  # γ follows once it is off by this factor.
 POWER_STEPS = 2  # For the largest eigenvalue.
 GOOD = 0.5  # A step has gone well if it gains more than this share of what was predicted.
@@ -47,7 +48,7 @@ def matrix_free_step(model: MatrixFreeModel) -> MatrixFreeModel:
         new.matrices.forget("sensitivity")
         return new
     if model.cost - new.cost > CALM * new.size:
-        new = new.with_method(pairs=new.method.pairs[:0])
+        new = new.with_method(pairs=new.method.pairs[:0].clone())
     went_well = trial is not None and trial.number == 0 and descent.gain_ratio(trial) > GOOD
     if new.method.alpha_search and (went_well or new.move().decrease <= NEAR * new.size):
         new = update_alpha(new, choose_by_slopes)
@@ -74,12 +75,15 @@ def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     if model.method.alpha_search:
         model = model.with_method(alpha=FIRST_ALPHA * largest or 1.0)
 
+    model = model.with_method(largest=largest, diagonal=diagonal)
+    has_few_data = len(model.sensitivity.residual) <= FEW_DATA and model.method.form != LBFGS
+    if has_few_data and model.method.alpha and model.precision.root and model.room is None:
+        return model.with_method(shift=0.0)
     direction = model.gradient / diagonal
     direction = direction / (direction.abs().max() or 1.0)
     curvature = direction @ model.normal(direction[:, None])[:, 0]
     shift = (curvature / (direction @ (diagonal * direction))).item()
-    shift = shift if 0 < shift < math.inf else 1.0
-    return model.with_method(largest=largest, diagonal=diagonal, shift=shift)
+    return model.with_method(shift=shift if 0 < shift < math.inf else 1.0)
 
 
 def _volumes(prior: Prior, default: Tensor) -> Tensor:
@@ -94,7 +98,8 @@ def _volumes(prior: Prior, default: Tensor) -> Tensor:
 def _update_shift(model: MatrixFreeModel) -> MatrixFreeModel:
     """γ, from how the misfit's gradient has changed in the latest move."""
     method = model.method
-    assert method.diagonal is not None
+    if not method.shift or method.diagonal is None:
+        return model
     s, y, _ = method.pairs[-1]
     along, across = s @ (method.diagonal * s), y @ (y / method.diagonal)
     # L-BFGS needs the larger estimate, since a move that is too long costs an evaluation.

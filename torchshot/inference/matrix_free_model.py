@@ -20,7 +20,7 @@ from torchshot.inference.precision import Precision
 from torchshot.inference.state import LBFGS
 from torchshot.linalg.definite import inverse_of
 from torchshot.linalg.norms import random_like
-from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.operator import Operator, Scaled, to_numpy
 from torchshot.linalg.quadratic import Iterate, conjugate_gradients
 from torchshot.problems.sensitivity import Sensitivity
 from torchshot.solvers.priors import hessian_at
@@ -42,6 +42,9 @@ class Preconditioner(Curvature):
         self, diagonal: Tensor, precision: Precision, is_free: Tensor | None, weight: float
     ) -> None:
         self.precision, self.is_free, self._diagonal = precision, is_free, diagonal
+        if is_free is None and not diagonal.any():
+            self._inverse: Operator = Scaled(precision.covariance, 1 / weight)
+            return
         matrix = sp.diags_array(to_numpy(diagonal), format="csr")
         if weight:
             matrix = matrix + weight * precision.entries

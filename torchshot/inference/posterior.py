@@ -23,7 +23,7 @@ from torchshot.inference.many_data import (
     sketch_of,
 )
 from torchshot.inference.precision import Precision
-from torchshot.linalg.covariance import Covariance, Spectrum, seeded_noise
+from torchshot.linalg.covariance import LARGEST_EXACT, Covariance, Spectrum, seeded_noise
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.probing import is_matrix_of, sparse_from_products
 from torchshot.problems.accuracy import CHECK
@@ -146,7 +146,8 @@ class Posterior:
         Q, spare = self._hessian.matrix, budget - BYTES_PER_ENTRY * n * n
         is_small = min(n, len(sensitivity.residual)) <= MOST_ROWS
         self._covariance: Covariance | CholeskyCovariance | SampledCovariance
-        if fits(sensitivity, budget, 2) and (is_small or spare < 0):
+        copies = 2 if n <= LARGEST_EXACT else 1
+        if fits(sensitivity, budget, copies) and (is_small or spare < 0):
             self._jacobian = dense_jacobian(sensitivity)
             self._covariance = self._from_rows = self._covariance_of(self._jacobian.transposed)
         elif spare >= 0:
@@ -158,7 +159,9 @@ class Posterior:
         elif self._alpha:
             sketch = sketch_of(sensitivity.normal, sensitivity, self._precision, is_free, budget)
             self._jacobian, parts = sketch.jacobian, (Q, self._alpha, is_free)
-            self._covariance = SampledCovariance(self._from_rows, sketch, sensitivity, *parts)
+            self._covariance = SampledCovariance(
+                self._from_rows, sketch, sensitivity, *parts, budget
+            )
         else:
             needed = BYTES_PER_ENTRY * n * n / 1e9
             raise InputError(f"Error bars with no prior need memory={needed:.2g} here: allow that.")

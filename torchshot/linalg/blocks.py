@@ -10,14 +10,15 @@ from scipy.linalg.lapack import dpstrf
 from torch import Tensor
 
 from torchshot.linalg.norms import norm
-from torchshot.linalg.operator import Operator, to_numpy
+from torchshot.linalg.operator import Array, Operator, to_numpy
 from torchshot.linalg.threads import one_blas_thread
 
 KERNEL_WIDTH, BLOCK_ENTRIES = 12, 200_000  # The solve is fastest on 12 columns.
 BANDS, THINNEST_BAND, WIDEST_BAND = 4, 64, 192  # A Gram matrix is formed in bands of rows.
 OUTER_BAND = 1024  # Likewise, for a large matrix of low rank.
 CACHED_ROWS = 4096  # So many rows of its two factors stay in the cache while all bands read them.
-THREADED_FROM = 10**8  # Multiplications in a Gram matrix, from which threads repay their start.
+# Multiplications in a Gram matrix, from which NumPy's product repays its call, and threads theirs.
+SYMMETRIC_FROM, THREADED_FROM = 10**7, 10**9
 
 
 def block_width(rows: int) -> int:
@@ -35,7 +36,7 @@ def by_blocks(operator: Operator, columns: Tensor, out: Tensor) -> Tensor:
 
 def lower_gram(left: Tensor, right: Tensor) -> Tensor:
     """The lower triangle of a symmetric leftᵀ right. What lies above it may be zero."""
-    if left is right and left.is_cpu and len(left) * left.shape[1] ** 2 >= THREADED_FROM:
+    if left is right and left.is_cpu and len(left) * left.shape[1] ** 2 >= SYMMETRIC_FROM:
         return _own_gram(left)
     product = left.new_zeros(left.shape[1], right.shape[1])
     band = min(max(len(product) // BANDS, THINNEST_BAND), WIDEST_BAND)
@@ -50,9 +51,16 @@ def lower_gram(left: Tensor, right: Tensor) -> Tensor:
 
 def _own_gram(columns: Tensor) -> Tensor:
     """NumPy has a symmetric product, which torch lacks. Each thread takes a share of the rows."""
+    if len(columns) * columns.shape[1] ** 2 < THREADED_FROM:
+        with one_blas_thread():
+            return torch.as_tensor(_square(to_numpy(columns)))
     shares = map(to_numpy, columns.chunk(torch.get_num_threads()))
     with one_blas_thread(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
-        return torch.as_tensor(sum(pool.map(lambda share: share.T @ share, shares)))
+        return torch.as_tensor(sum(pool.map(_square, shares)))
+
+
+def _square(columns: Array) -> Array:
+    return columns.T @ columns
 
 
 def half_norms(block: Tensor, runs: int = 1, scratch: Tensor | None = None) -> Tensor:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchshot.errors import NotApplicableError
-from torchshot.linalg.tracing import is_traced
+from torchshot.linalg.tracing import in_transform, is_traced, may_be_traced
 
 LinearMap = Callable[[Tensor], Tensor]
+Kind = TypeVar("Kind", bound=type[torch.autograd.Function])
 
 SECOND_ORDER = (
     "An exact solve has first derivatives only: for higher ones, unroll OneShot layers that start "
@@ -62,6 +64,12 @@ def untraced(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     return _Untraced.apply(function, x)
 
 
+def with_signature(kind: Kind) -> Kind:
+    """torch inspects the `forward` of a Function in each call. This spares most of that time."""
+    kind.forward.__signature__ = inspect.signature(kind.forward)  # type: ignore[attr-defined]
+    return kind
+
+
 class _Refusal(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -89,6 +97,7 @@ def _raise_if_refused(reason: str | Callable[[], str | None]) -> None:
         raise NotApplicableError(message)
 
 
+@with_signature
 class _Response(torch.autograd.Function):
     generate_vmap_rule = True
 
@@ -104,6 +113,8 @@ class _Response(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None, None]:
+        if not (may_be_traced() or in_transform()):
+            return _Constant.forward(grads[0], ctx.adjoint_map, ctx.apply_map), None, None, None
         result = _Constant.apply(grads[0], ctx.adjoint_map, ctx.apply_map)
         # The maps are frozen, so a derivative of this result would miss how they change.
         return refusing(result, ctx.reason, *ctx.saved_tensors), None, None, None

@@ -33,6 +33,7 @@ from torchshot.linalg.pivoted import (
     band_of,
 )
 from torchshot.linalg.primitive import Primitive
+from torchshot.linalg.sparse import Sparse, row_sizes
 from torchshot.linalg.store import Arrays, digest, shared
 from torchshot.linalg.threads import one_blas_thread
 from torchshot.linalg.tracing import may_be_traced
@@ -83,11 +84,8 @@ class Inverse(Chain):
 
         It is infinite unless that is the very matrix that has been factored and probed.
         """
-        own, other = self._entries, matrix.entries()
-        if own is None or other is None or isinstance(other, np.ndarray):
-            return math.inf
-        names = "data", "indptr", "indices"
-        is_same = all(np.array_equal(getattr(own, name), getattr(other, name)) for name in names)
+        own = self._entries
+        is_same = own is not None and isinstance(matrix, Sparse) and matrix.equals(own)
         return self._error if is_same else math.inf
 
     @property
@@ -205,7 +203,7 @@ def factorize(
     )
     if place.dtype == narrow and place.device.type == "cpu":
         # Its entries may be exact, and the factors are made in float64, so this is no refusal.
-        condition = _condition(_row_sizes(wide)[order], solve.to_scipy().matvec)
+        condition = _condition(row_sizes(wide.data, wide.indptr)[order], solve.to_scipy().matvec)
         if not condition < 1 / torch.finfo(narrow).eps:
             log.warning("%s is singular to float32's precision: check it, or use float64.", name)
     solve = solve if solve.dtype == place.dtype else Widened(solve, place.dtype)
@@ -321,7 +319,7 @@ def _probe(
 
     None unless that is near the level of rounding, or one refinement would bring it there.
     """
-    n, rows = matrix.shape[0], _row_sizes(matrix)
+    n, rows = matrix.shape[0], row_sizes(matrix.data, matrix.indptr)
 
     def inverse(b: Array) -> Array:
         x = np.empty_like(b)
@@ -358,12 +356,6 @@ def _noise(n: int) -> Array:
     return np.random.default_rng(0).uniform(-1, 1, (n, 4))
 
 
-def _row_sizes(matrix: sp.csr_array) -> Array:
-    """The sum of each row's magnitudes."""
-    starts, ends = matrix.indptr[:-1], matrix.indptr[1:]
-    return np.add.reduceat(np.append(abs(matrix.data), 0), starts) * (starts < ends)
-
-
 def _condition(rows: Array, solve: Callable[[Array], Array]) -> float:
     """The condition number after scaling by the sizes of the `rows`, by inverse iteration."""
     with np.errstate(all="ignore"):
@@ -375,7 +367,7 @@ def _pivoted(
     matrix: sp.csr_array, name: str, place: Placement, kind: type[Factors]
 ) -> tuple[PivotedSolve, Array]:
     """A solve by factors of this `kind`, and its order. With pivoting, it needs no probe."""
-    rows = _row_sizes(matrix)
+    rows = row_sizes(matrix.data, matrix.indptr)
     if not rows.all():
         raise _singular(name)
     try:

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.norms import norm, random_like
 from torchshot.linalg.operator import Operator
+from torchshot.linalg.sparse import Sparse
 
 Method = Callable[..., tuple[Tensor, Tensor]]
 
@@ -107,10 +108,13 @@ def row_weights(A: Operator, like: Tensor, units: Tensor | None = None) -> Tenso
     Without them, a penalty of 1e15 in some rows would hide the residuals of all others. A acts on
     blocks `like` this one, whose rows have the sizes `units`.
     """
-    probes = (random_like(like, seed) for seed in range(math.ceil(ROW_PROBES / like.shape[1])))
-    # Entries from 1 to 2 in size rarely cancel in a row, and never miss its diagonal.
-    images = [A @ _weighted(x.sgn() * (1 + x.abs().tanh()), units) for x in probes]
-    sizes = torch.cat(images, 1).abs().amax(1, keepdim=True)
+    if isinstance(A, Sparse) and units is None:
+        sizes = A.row_sizes[:, None]
+    else:
+        probes = (random_like(like, seed) for seed in range(math.ceil(ROW_PROBES / like.shape[1])))
+        # Entries from 1 to 2 in size rarely cancel in a row, and never miss its diagonal.
+        images = [A @ _weighted(x.sgn() * (1 + x.abs().tanh()), units) for x in probes]
+        sizes = torch.cat(images, 1).abs().amax(1, keepdim=True)
     largest = sizes.max()
     sizes = torch.where(sizes > 0, sizes, largest)
     return _evening(sizes) if EVEN_ROWS * sizes.min() < largest < math.inf else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -40,6 +41,14 @@ def lasting() -> Iterator[None]:
         yield
 
 
+class _WeakReference(weakref.ref):
+    def __reduce__(self) -> tuple[type[None], tuple[()]]:
+        return type(None), ()  # A copy finds its adjoint again.
+
+    def __deepcopy__(self, memo: Any) -> None:
+        return None
+
+
 class Operator(ABC):
     """A linear map on tensors: a product `op @ x`, an adjoint `op.H` and a bridge to SciPy.
 
@@ -56,6 +65,7 @@ class Operator(ABC):
     is_complex_linear = True
     is_identity = False
     _known_adjoint: Operator | None = None
+    _adjoint_of: _WeakReference | None = None
     _is_hermitian = False
 
     def __init__(self, shape: Sequence[int], dtype: torch.dtype, device: torch.device) -> None:
@@ -98,6 +108,8 @@ class Operator(ABC):
     @property
     def H(self) -> Operator:
         """The conjugate transpose."""
+        if self._adjoint_of is not None and (origin := self._adjoint_of()) is not None:
+            return origin
         if self._known_adjoint is None and not self._is_hermitian:
             with lasting():
                 self.with_adjoint(self._adjoint())
@@ -105,10 +117,11 @@ class Operator(ABC):
 
     def with_adjoint(self, adjoint: Operator) -> Operator:
         """Declare this operator's `adjoint`, which spares finding it, and return this operator."""
-        if adjoint is self:  # A flag, as a reference to itself would keep its memory alive.
+        # A cycle of references would keep their memory until Python next looks for garbage.
+        if adjoint is self:
             self._is_hermitian = True
         else:
-            self._known_adjoint, adjoint._known_adjoint = adjoint, self
+            self._known_adjoint, adjoint._adjoint_of = adjoint, _WeakReference(self)
         return self
 
     def as_hermitian(self) -> Operator:

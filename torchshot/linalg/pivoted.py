@@ -7,7 +7,9 @@ pattern is worked out once.
 from __future__ import annotations
 
 import copy
+import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,10 +24,12 @@ from torchshot.linalg.graphs import graph_of, minimum_degree_order
 from torchshot.linalg.operator import Array, Operator, to_numpy
 from torchshot.linalg.ordering import is_hermitian, of_pattern
 from torchshot.linalg.primitive import Primitive
+from torchshot.linalg.threads import one_blas_thread
 
 # SuperLU keeps a diagonal pivot that has this share of its column's largest entry, which is the
 # usual threshold for a stable factorisation. Wide panels do not pay on a small matrix.
 IN_ORDER = {"diag_pivot_thresh": 0.1, "relax": 1, "panel_size": 1}
+MANY = 20  # Columns, and diagonals, from which a band is solved with by blocks.
 CONJUGATE_TRANSPOSE = 2  # As SciPy's gbtrs names it.
 
 
@@ -121,10 +125,41 @@ class BandFactors(Factors):
 
     def _solve(self, block: Array, adjoint: bool = False) -> Array:
         factors, width = self._factors, self._band.width
+        if self._pivots is None and factors.dtype == float and min(width, block.shape[1]) >= MANY:
+            return self._solve_by_blocks(block)
         if self._pivots is None:
             return _lapack("pbtrs", factors)(factors, block, lower=1)[0]
         trans = CONJUGATE_TRANSPOSE if adjoint else 0
         return _lapack("gbtrs", factors)(factors, width, width, block, self._pivots, trans)[0]
+
+    @one_blas_thread()
+    def _solve_by_blocks(self, block: Array) -> Array:
+        """LAPACK takes one column at a time. As blocks, the factor serves all of them at once."""
+        diagonal, below = self._blocks
+        x = np.zeros((len(diagonal) * self._band.width, block.shape[1]))
+        x[: len(block)] = block
+        parts = list(x.reshape(len(diagonal), -1, x.shape[1]))
+        for i, part in enumerate(parts):
+            if i:
+                part -= below[i - 1] @ parts[i - 1]
+            part[:] = diagonal[i] @ part
+        for i, part in reversed(list(enumerate(parts))):
+            if i + 1 < len(parts):
+                part -= below[i].T @ parts[i + 1]
+            part[:] = diagonal[i].T @ part
+        return x[: len(block)]
+
+    @cached_property
+    def _blocks(self) -> tuple[list[Array], Array]:
+        """Of Cholesky's factor: the inverses of the blocks on the diagonal, and those below."""
+        width, n = self._band.width, len(self.order)
+        count, column = math.ceil(n / width), np.arange(width)[:, None]
+        band = np.zeros((count * width, width + 1))
+        band[:n], band[n:, 0] = self._factors.T, 1
+        dense = np.zeros((count, width, 2 * width))  # Each block of columns, transposed.
+        dense[:, column, column + np.arange(width + 1)] = band.reshape(count, width, -1)
+        inverses = [lapack.dtrtri(x.T, lower=1)[0] for x in dense[:, :, :width]]
+        return inverses, dense[:, :, width:].transpose(0, 2, 1)
 
 
 def _lapack(name: str, like: Array) -> Any:

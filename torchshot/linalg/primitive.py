@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import NotApplicableError
-from torchshot.linalg.derivatives import first_order, refusing
+from torchshot.linalg.derivatives import first_order, refusing, with_signature
 from torchshot.linalg.operator import Operator, lasting
 from torchshot.linalg.tracing import in_forward_mode as in_forward_mode
 from torchshot.linalg.tracing import in_transform, tensors_used_by
@@ -58,6 +58,7 @@ class Overwriting(Primitive):
         return self._overwrite(x, out)
 
 
+@with_signature
 class _Product(torch.autograd.Function):
     """`op @ x`, as a function of x alone. Its value may already be `known`."""
 

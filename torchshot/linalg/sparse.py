@@ -24,7 +24,7 @@ class Sparse(Primitive):
     """
 
     def __init__(
-        self, pattern: sp.csr_array, values: Tensor, backend: str, device: torch.device
+        self, pattern: sp.csr_array | Pattern, values: Tensor, backend: str, device: torch.device
     ) -> None:
         super().__init__(pattern.shape, values.dtype, device)
         self._pattern = Pattern(pattern.indptr, pattern.indices, self.shape)
@@ -58,8 +58,27 @@ class Sparse(Primitive):
         rows, columns = self._coordinates()
         return (left[rows] * right[columns]).sum(1)
 
+    @cached_property
+    def row_sizes(self) -> Tensor:
+        """The sum of each row's magnitudes."""
+        with lasting():
+            sums = row_sizes(to_numpy(self.values), self._pattern.indptr)
+            return torch.as_tensor(sums, dtype=self.dtype.to_real(), device=self.device)
+
+    def equals(self, matrix: sp.csr_array) -> bool:
+        """Whether it has the pattern and the values of a `matrix` on the host."""
+        own = self._pattern.indptr, self._pattern.indices, to_numpy(self.values)
+        return all(map(np.array_equal, own, (matrix.indptr, matrix.indices, matrix.data)))
+
+    def detached(self) -> Sparse:
+        """The same matrix, outside autograd."""
+        if not self.requires_grad:
+            return self
+        return Sparse(self._pattern, self.values.detach(), self.backend, self.device)
+
     def _coordinates(self) -> list[Tensor]:
-        coordinates = self._positions().tocoo().coords
+        indptr, columns, (count, _) = self._pattern
+        coordinates = np.repeat(np.arange(count), np.diff(indptr)), columns
         return [torch.as_tensor(x, dtype=torch.int64, device=self.device) for x in coordinates]
 
     def _adjoint(self) -> Operator:
@@ -116,3 +135,9 @@ def stack(parts: Sequence[Operator]) -> Operator:
     return sparse[0]._rearranged(
         positions, torch.cat([part.values.to(sparse[0].values.device) for part in sparse])
     )
+
+
+def row_sizes(values: Array, pointers: Array) -> Array:
+    """The sum of each row's magnitudes, in a CSR matrix with these `values` and `pointers`."""
+    starts, ends = pointers[:-1], pointers[1:]
+    return np.add.reduceat(np.append(abs(values), 0), starts) * (starts < ends)

@@ -327,6 +327,7 @@ class ComposedProblem(Problem):
         load = prediction.pullback(self.data.misfit_gradient(prediction.value))
         q = solver.solve(A, u, load, adjoint=True)
         defects = A @ (u @ signs) - system.load @ signs, A.H @ (q @ signs) - load @ signs
+        del load
         readings = self.data.misfit(prediction.value), system.gradient(u, q)
         return Solved(Inner(join_fields(u, q, solver.anchor), *readings, residual_norms(*defects)))
 

@@ -36,6 +36,8 @@ MOST_PLAIN_STEPS = 20_000
 PLAIN_TRIAL = 100  # Plain steps that may finish a linear solve, before Krylov steps take over.
 OLD_P_TRIAL = 12  # Krylov steps on an old P. If they do not suffice, a new P is cheaper than more.
 STEPS_SAVED = 5  # About so many Krylov steps on an old P do what one does on new factors.
+NARROWEST = 4  # A solve for fewer columns takes about as long as for so many.
+STEP_OVERHEAD = 3e4  # Python's, in a Krylov step. It is that of a column with so many unknowns.
 MOST_NEWTON_STEPS = 200
 NEWTON_FORCING = 1e-4  # The relative residual to which each Newton step is solved for.
 MOST_HALVINGS = 60  # In one Newton step.
@@ -87,7 +89,7 @@ class ExactSolver:
             anchor = preconditioning.current(anchor, sigma, u, system)
         self.anchor = anchor  #: It changes when P is made anew.
         if self._iterates_first and system.as_linear():
-            self.prepare_for(2 * u.shape[1], u)
+            self.prepare_for(2 * (max(u.shape[1], NARROWEST) + STEP_OVERHEAD / len(u)), u)
 
     def state(self, start: Tensor) -> Tensor:
         """The u with R(u, σ) = 0, iterated from `start`."""
@@ -176,7 +178,7 @@ class ExactSolver:
             known = self._known_error = inverse, A, inverse.error_for(A)
         return known[2] <= max(tolerance or self._tolerance or 0, krylov_tolerance(A.dtype))
 
-    def prepare_for(self, columns: int, u: Tensor) -> None:
+    def prepare_for(self, columns: float, u: Tensor) -> None:
         """Make P anew at `u`, if that costs less than its further steps on so many `columns`."""
         inverse = self.anchor and self.anchor.P_inverse
         if isinstance(inverse, Inverse) and inverse.cost < STEPS_SAVED * columns:

@@ -16,6 +16,7 @@ from torchshot.linalg.convert import MatrixLike, is_list_of_matrices
 from torchshot.linalg.krylov import METHODS, require_definite
 from torchshot.linalg.norms import random_like, size
 from torchshot.linalg.operator import Columnwise, Identity, Operator, lasting
+from torchshot.linalg.sparse import Sparse
 from torchshot.linalg.tracing import is_traced, may_be_traced
 from torchshot.linalg.wrappers import RefusingInverse, TracedInverse
 from torchshot.problems.equation import Equation, System
@@ -180,8 +181,10 @@ class Preconditioning:
             with lasting(), torch.no_grad():
                 sigma, u = sigma.clone(), u if self.equation.is_linear_in_u else u.clone()
                 linear = None if system is None or is_inferring else system.as_linear()
-                is_known = linear is not None and not linear.A.requires_grad
-                matrices = [linear.A] if linear and is_known else self._matrices(u, sigma)
+                known = linear.A if linear else None
+                matrices = (
+                    [known.detached()] if isinstance(known, Sparse) else self._matrices(u, sigma)
+                )
                 if self.solver.method == "cg" and not self.made:
                     require_definite(matrices[0], "A")
                 inverse = self._joined([self._checked(make(matrix)) for matrix in matrices])

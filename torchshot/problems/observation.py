@@ -63,10 +63,11 @@ def observation_of(data: Data, layout: Layout, u0: Tensor) -> Observation:
 class LinearObservation(Observation):
     """H u mixing + offset. The offset is what H sees of the fixed values."""
 
+    _touched: tuple[Tensor, Operator] | None = None
+
     def __init__(self, H: Operator, layout: Layout, dtype: torch.dtype) -> None:
         self.H = H if layout.rows is None else H.take_columns(layout.rows.rows)
         # Most sensors touch few rows. Picking those spares a copy of the whole block.
-        self._touched: tuple[Tensor, Operator] | None = None
         if 0 < len(rows := self.H.H.support()) < FEW_TOUCHED * self.H.shape[1]:
             with lasting():
                 self._touched = torch.as_tensor(rows, device=H.device), self.H.take_columns(rows)

@@ -20,7 +20,7 @@ from torchshot.linalg.operator import Columnwise, Operator
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.data import Data
 from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization
-from torchshot.problems.exact import ExactSolver
+from torchshot.problems.exact import NARROWEST, ExactSolver
 from torchshot.problems.inner_solver import join_fields, split_fields
 from torchshot.problems.observation import Observation
 
@@ -29,7 +29,6 @@ from torchshot.problems.observation import Observation
 CALL = 5e4  # Python's overhead on a product with J or Jᵀ;
 ENTRY = 0.5  # making an entry of J from a solution;
 PER_SIGMA = 10  # a derivative of the assembly, for each entry of σ.
-NARROWEST = 4  # A solve for fewer columns takes about as long as for so many.
 ITERATIVE = 30  # How much dearer a solve is without factors.
 ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
 
