@@ -26,6 +26,8 @@ class ElementMatrices:
     `pairs` are (derivative of the test function, derivative of the trial function).
     """
 
+    _by_points: Operator | None = None  #: From all the weights to all the entries.
+
     def __init__(
         self, test: Space, trial: Space, pairs: Sequence[tuple[int, int]], is_reused: bool = False
     ) -> None:
@@ -40,6 +42,8 @@ class ElementMatrices:
             if is_small or not varies:
                 tables = [(test.table(a), trial.table(b)) for a, b in pairs]
                 self._products = _products(tables, is_small)
+            if self._products is not None and 1 not in self._products.shape[:2]:
+                self._by_points = _block_diagonal(self._products)
             if self._products is None:
                 self._factored = _factored_products(test, trial, pairs)
             if self._products is None and not self._factored:
@@ -56,9 +60,9 @@ class ElementMatrices:
             return sum(parts[1:], parts[0]).flatten()
         if self._products.shape[1] == 1:
             return (over_points(weights)[:, None] * self._products[:, 0]).flatten()
-        if len(self._products) == 1:
-            return (weights @ self._products[0]).flatten()
-        return (weights[:, :, None] * self._products).sum(1).flatten()
+        if self._by_points is not None:
+            return self._by_points @ weights.flatten()
+        return (weights @ self._products[0]).flatten()
 
     @property
     def unit_matrices(self) -> Array | None:
@@ -82,6 +86,20 @@ def _products(tables: list[tuple[Tensor, Tensor]], is_small: bool) -> Tensor | N
         return None
     products = [left[..., :, None] * right[..., None, :] for left, right in tables]
     return sum(products[1:], products[0]).flatten(2)
+
+
+def _block_diagonal(products: Tensor) -> Operator:
+    """A block for each element. As a sparse matrix it is faster than a batch of small products."""
+
+    def matrix(blocks: Tensor) -> Sparse:
+        count, rows, width = blocks.shape
+        columns = np.arange(count * width, dtype=np.int32).reshape(count, 1, width).repeat(rows, 1)
+        pointers = np.arange(0, columns.size + 1, width, dtype=np.int32)
+        values = blocks.flatten()
+        pattern = sp.csr_array((values.numpy(), columns.ravel(), pointers))
+        return Sparse(pattern, values, "native", blocks.device)
+
+    return matrix(products.mT).with_adjoint(matrix(products))
 
 
 def _factored_products(

@@ -83,6 +83,8 @@ def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     direction = direction / (direction.abs().max() or 1.0)
     curvature = direction @ model.normal(direction[:, None])[:, 0]
     shift = (curvature / (direction @ (diagonal * direction))).item()
+    if model.method.form == LBFGS:
+        model.matrices.forget("sensitivity")
     return model.with_method(shift=shift if 0 < shift < math.inf else 1.0)
 
 

@@ -20,6 +20,7 @@ from numba import njit, typed
 from numba.extending import get_cython_function_address
 from scipy.linalg.blas import find_best_blas_type
 
+from torchshot.linalg.allocation import own_pages
 from torchshot.linalg.fronts import Fronts
 from torchshot.linalg.jit import lasting_jit
 from torchshot.linalg.multifrontal import STRIP, Panels
@@ -41,8 +42,9 @@ def factor(matrix: sp.csr_array, plan: Schedule, fronts: Fronts) -> Panels | Non
     hermitian = is_hermitian(matrix) if np.iscomplexobj(matrix) else symmetric
     panels = Panels(fronts.blocks, fronts.unknowns, fronts.starts, hermitian, np.zeros(0))
     starts = panels.panel_starts
-    lower = np.zeros((starts[-1], STRIP), matrix.dtype)
-    upper = lower if symmetric else np.zeros(lower.shape, matrix.dtype)
+    size = int(starts[-1]) * STRIP * matrix.dtype.itemsize
+    lower = own_pages(size).view(matrix.dtype).reshape(-1, STRIP)
+    upper = lower if symmetric else own_pages(size).view(matrix.dtype).reshape(-1, STRIP)
     values = np.array(matrix.data)
     updates = _no_updates(len(fronts.blocks), values)
     shared = fronts, values, symmetric, updates, starts, lower, upper, *_routines(matrix.dtype)

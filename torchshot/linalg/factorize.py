@@ -180,7 +180,9 @@ def factorize(
     >>> inverse.method, (inverse @ torch.tensor([3.0, -1.0])).round(decimals=12).tolist()
     ('banded', [1.0, 1.0])
     """
-    place = Placement.of([matrix], backend=backend)
+    is_placed = isinstance(matrix, Sparse) and matrix.backend == backend
+    place = Placement(matrix.dtype, matrix.device, backend) if is_placed else None
+    place = place or Placement.of([matrix], backend=backend)
     op = place.operator(matrix, name)
     n = op.shape[0]
     if op.shape != (n, n):

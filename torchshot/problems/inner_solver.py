@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError, InputError, SingularError, check_choice, check_number
 from torchshot.linalg import factorize
+from torchshot.linalg.allocation import side_by_side
 from torchshot.linalg.convert import MatrixLike, is_list_of_matrices
 from torchshot.linalg.krylov import METHODS, require_definite
 from torchshot.linalg.norms import random_like, size
@@ -262,5 +263,5 @@ def split_fields(fields: Tensor | Anchored) -> tuple[Tensor, Tensor, Anchor | No
 
 def join_fields(u: Tensor, q: Tensor, anchor: Anchor | None) -> Tensor | Anchored:
     """The inverse of `split_fields`."""
-    block = torch.cat([u, q], 1)
+    block = side_by_side(u, q)
     return block if anchor is None else Anchored(block, anchor)
