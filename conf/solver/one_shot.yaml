@@ -31,4 +31,4 @@ length: null # of matern; null is a quarter of the mesh's extent
 lower: null # bounds on sigma
 upper: null
 
-gigabytes: 2.0 # for the metric of solver=auto
+gigabytes: 2.0 # for the Jacobian of solver=auto

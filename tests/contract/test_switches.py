@@ -58,6 +58,17 @@ FREE = (("inference.forms.PRODUCTS", 0), ("inference.forms.JACOBIANS", 1e9))
 ITERATED = (("problems.exact.STEPS_SAVED", 0),)
 SWITCHES = [
     Switch(
+        "problems.sensitivity.WIDE",
+        INF,
+        0,
+        "problems.coefficient._System.load_change",
+        others=(
+            *FREE,
+            ("problems.equation.FEW_SOURCES", 0),
+            ("problems.sensitivity.FEW_SOURCES", 0),
+        ),
+    ),
+    Switch(
         "inference.matrix_free.FEW_DATA",
         0,
         INF,

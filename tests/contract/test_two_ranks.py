@@ -50,6 +50,15 @@ joint = ts.Distributed(ts.Joint(parts))
 sigma = ts.invert(joint, ts.invert(joint, np.zeros(3), steps=2)).sigma
 factored = [part.work_done()["preconditioners_made"] > 0 for part in parts]
 found["parts"] = [sigma.tolist(), factored]
+
+def without_jacobian(whole):
+    result = ts.invert(ts.Distributed(whole), np.zeros(3), alpha=0.1, memory=1e-9)
+    stds = [ts.laplace(result, memory=x).std.tolist() for x in (1e-9, 8e-8)]
+    return [result.sigma.tolist(), *stds]
+
+parts = [Coefficient(seed=seed).problem() for seed in range(2)]
+found["free"] = [without_jacobian(x) for x in (Coefficient(sources=3).problem(), ts.Joint(parts))]
+assert [part.work_done()["preconditioners_made"] > 0 for part in parts].count(True) == 1
 print(json.dumps(found))
 dist.destroy_process_group()
 """
@@ -72,6 +81,21 @@ def test_two_ranks(tmp_path):
     wanted = models[0].minimiser(lambda x: sum(model.misfit(x) for model in models[1:]))
     assert gap(np.array(sigma), wanted) < 1e-3
     assert (first, sigma) == (second, same)
+    for (sigma, sampled, exact), terms in zip(
+        first["free"], ([Coefficient(sources=3)], models[:2]), strict=True
+    ):
+        wanted = terms[0].minimiser(
+            lambda x, t=terms: 0.05 * x @ x + sum(m.misfit(x) for m in t[1:])
+        )
+        moves = 1e-6 * np.eye(3)
+        K = np.array(
+            [[m.predict(wanted + d) - m.predict(wanted - d) for m in terms] for d in moves]
+        )
+        K = K.reshape(3, -1) / 2e-6
+        std = np.linalg.inv(K @ K.T + 0.1 * np.eye(3)).diagonal() ** 0.5
+        assert gap(np.array(sigma), wanted) < 1e-3
+        assert gap(np.array(sampled), std) < 0.05
+        assert gap(np.array(exact), std) < 1e-3
     for kind in KINDS:
         if message := REFUSED.get(("ranks", kind)):
             assert message in first[kind.__name__]

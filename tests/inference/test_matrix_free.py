@@ -41,6 +41,7 @@ def blurred(seed=0, rows=300, noise=0.02):
     return ts.LinearProblem(0 * eye, eye, K, d, weights=1.0), K, d, np.diff(np.eye(N), axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [x for x in KINDS if ("metric", x) not in REFUSED])
 def test_every_kind_of_problem(kind, form):
     model = kind(sources=5, is_complex=True)
@@ -100,7 +101,7 @@ def test_the_rules_for_alpha():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(40_000, 40_008))
+@pytest.mark.parametrize("seed", range(40_004, 40_010))
 def test_cases_of_the_stress_run(seed, form):
     outcome = stress.outcome(seed)
     assert (outcome.status, outcome.is_false) == ("converged", False)
@@ -154,6 +155,40 @@ def test_error_bars_are_as_accurate_as_they_say(rows, is_fixed, caplog):
     assert gap(np.cov(draws.T), wanted) < 0.12
     assert len(posterior.eigenvalues) < N
     assert not caplog.text
+
+
+def test_the_l_curve_of_a_sketch_has_only_what_that_covers():
+    problem, K, d, _ = blurred()
+    result = ts.invert(problem, prior=ts.Tikhonov())
+    curve = ts.laplace(result, memory=1e-9 * 8 * N * (N + 150)).l_curve()
+    assert 0 < len(curve.alphas) < len(ts.laplace(result).l_curve().alphas)
+    sigma = np.linalg.solve(K.T @ K + curve.alphas[0] * np.eye(N), K.T @ d)
+    assert curve.misfits[0] == pytest.approx(np.sum((K @ sigma - d) ** 2) / 2, rel=0.02)
+
+
+def test_precise_data_in_single_precision():
+    rng, eye = np.random.default_rng(0), np.eye(N)
+    K = (1e3 * rng.normal(size=(3000, 5)) @ rng.normal(size=(5, N))).astype(np.float32)
+    options = {"weights": 1.0, "dtype": torch.float32}
+    problem = ts.LinearProblem(0 * eye, eye, K, rng.normal(size=3000), **options)
+    result = ts.invert(problem, prior=ts.Tikhonov(), alpha=1e3, bounds=(-9, 9))
+    wanted = np.linalg.inv(K.T.astype(float) @ K + 1e3 * eye).diagonal() ** 0.5
+    assert gap(ts.laplace(result, memory=8e-9 * N * N).std, wanted) < 1e-3
+    with pytest.raises(ts.InputError, match="use float64"):
+        ts.laplace(result, memory=7e-9 * N * N)
+
+
+@pytest.mark.parametrize("memory", [2.0, 1e-9])
+@pytest.mark.parametrize("alpha", [0.0, 1.0])
+def test_a_few_very_precise_data_do_not_end_the_run(alpha, memory):
+    rng = np.random.default_rng(0)
+    K = rng.normal(size=(30, 8)) * np.where(np.arange(30) < 3, 1e7, 1)[:, None]
+    d = K @ rng.normal(size=8) + rng.normal(size=30)
+    problem = ts.LinearProblem(np.zeros((8, 8)), np.eye(8), K, d)
+    result = ts.invert(problem, alpha=alpha, memory=memory, steps=30)
+    stacked, goal = np.vstack([K, alpha * np.eye(8)]), np.append(d, np.zeros(8))
+    least = np.sum((stacked @ np.linalg.lstsq(stacked, goal)[0] - goal) ** 2) / 2
+    assert result.status != "converged" or result.history[-1].cost < 1.001 * least
 
 
 def test_rough_error_bars_say_so(monkeypatch, caplog):

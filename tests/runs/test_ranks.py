@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -39,6 +40,22 @@ def test_two_ranks_under_torchrun_match_one_process(train, command, tmp_path):
     )
     np.testing.assert_allclose(*histories, rtol=1e-7)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "whole"]
+
+
+@pytest.mark.slow
+def test_two_ranks_work_out_error_bars_without_a_jacobian(train, tmp_path):
+    stated = Path(__file__).parents[1] / "release/stated.py"
+    settings = "solver=auto", "problem=python", f"problem.target={stated}:waves"
+    whole = train(*settings, folder="whole")
+    torchrun = "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"
+    arguments = f"--master-port={free_port()}", "-m", "torchshot.train", "hydra.run.dir=run"
+    command = [sys.executable, "-m", *torchrun, *arguments, *settings, "solver.gigabytes=5e-5"]
+    subprocess.run(command, env=os.environ | LOOPBACK, check=True, timeout=200)
+    summary = json.loads((tmp_path / "run/summary.json").read_text())
+    assert (summary["status"], summary["ranks"]) == ("converged", 2)
+    assert "stored" not in summary["curvature"]
+    found, exact = (np.load(folder / "std.npy") for folder in (tmp_path / "run", whole.folder))
+    assert abs(found / exact - 1).max() < 4 * summary["std_error"] < 0.06
 
 
 @pytest.mark.slow

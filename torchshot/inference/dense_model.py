@@ -57,7 +57,8 @@ class DenseModel(QuadraticModel):
             move = self._quasi_newton_move(
                 damping, method.pairs if uses_pairs else method.pairs[:0]
             )
-            is_stuck = move.decrease <= STUCK * self.size
+            is_least_squares = not method.alpha and self.state.problem.is_linear
+            is_stuck = move.decrease <= STUCK * self.size or is_least_squares
             moves[key] = self._checked(move, damping) if is_stuck and uses_pairs else move
         return moves[key]
 

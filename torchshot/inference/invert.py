@@ -50,7 +50,7 @@ def invert(
             or 1e-4 in float32.
         callbacks: As for `solve`.
         sigma_exact: The true σ, against which the error is recorded.
-        memory: The gigabytes that the Jacobian may take.
+        memory: The gigabytes that the Jacobian may take. Beyond that, it is not stored.
         progress: Show a progress bar.
 
     Returns:

@@ -101,7 +101,7 @@ class QuadraticModel(ABC):
         if (bounds := self.objective.bounds) is None:
             return None
         sigma = self.state.sigma
-        return Bounds(*(end.double() - sigma for end in bounds.like(sigma)))
+        return Bounds(*(end.double() - sigma.double() for end in bounds.like(sigma)))
 
     @cached_property
     def is_free(self) -> Tensor | None:

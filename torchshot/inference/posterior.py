@@ -39,6 +39,12 @@ ACCURACY = 1e-9  # Of the solves for the Jacobian.
 HESSIAN_ACCURACY = 1e-9  # A matrix that gives the prior's products so closely is its Hessian.
 LEAST_FREEDOM = 1e-6  # Data with no more degrees of freedom left are matched exactly.
 MOST_ROWS = 3000  # With more in J, and more unknowns, factoring JᵀJ is faster than its spectrum.
+MOST_ROUNDING = 1e-3  # Of a product with JᵀJ, against the prior's curvature.
+TOO_PRECISE = (
+    "The data are so much more precise than the prior that products with JᵀJ lose the error bars "
+    "in rounding: allow more `memory`, or use float64."
+)
+ABOVE_SKETCH = 10  # An α so many times the least eigenvalue of a sketch sees no more than that.
 ROUGH = 0.02  # Deviations with a larger relative error get a warning.
 
 
@@ -51,7 +57,7 @@ class Posterior:
 
     Args:
         result: The run whose σ is σ*.
-        memory: The gigabytes that the Jacobian may take.
+        memory: The gigabytes that the Jacobian, or what stands for it, may take.
         estimates_noise: Scale the noise to the size of the residual that is left.
 
     Attributes:
@@ -128,11 +134,20 @@ class Posterior:
 
     @torch.no_grad()
     def l_curve(self) -> LCurve:
-        """The misfit and the prior that other values of α would give, by linearisation at σ*."""
+        """The misfit and the prior that other values of α would give, by linearisation at σ*.
+
+        If J is too large to store, it has only the values of α that a sketch of J covers.
+        """
         residual, prior = self._jacobian.residual, self._prior
         unreached = max(self._misfit - residual.square().sum().item() / 2, 0)
         value, gradient = float(prior.value(self.mean)), prior.gradient(self.mean).double()
-        return curve_of(self._spectrum, residual, unreached, value, gradient)
+        curve = curve_of(self._spectrum, residual, unreached, value, gradient)
+        if isinstance(self._covariance, Covariance) or len(residual) >= self._is_free.sum():
+            return curve
+        is_covered = curve.alphas >= ABOVE_SKETCH * self._spectrum.values[0].item()
+        if not is_covered.any():
+            raise InputError("The sketch of J is too small for an L-curve: allow more `memory`.")
+        return LCurve(*(values[is_covered] for values in curve))
 
     def __repr__(self) -> str:
         return (
@@ -151,7 +166,7 @@ class Posterior:
             self._jacobian = dense_jacobian(sensitivity)
             self._covariance = self._from_rows = self._covariance_of(self._jacobian.transposed)
         elif spare >= 0:
-            normal = NormalMatrix(sensitivity)
+            normal, spare = NormalMatrix(sensitivity), max(spare, budget / 4)
             self._jacobian = sketch_of(
                 normal, sensitivity, self._precision, is_free, spare
             ).jacobian
@@ -159,6 +174,9 @@ class Posterior:
         elif self._alpha:
             sketch = sketch_of(sensitivity.normal, sensitivity, self._precision, is_free, budget)
             self._jacobian, parts = sketch.jacobian, (Q, self._alpha, is_free)
+            rounding = torch.finfo(self.mean.dtype).eps * self._spectrum.largest
+            if rounding > MOST_ROUNDING * self._alpha:
+                raise InputError(TOO_PRECISE)
             self._covariance = SampledCovariance(
                 self._from_rows, sketch, sensitivity, *parts, budget
             )
@@ -221,7 +239,7 @@ def laplace(
         result: A converged run of `invert` or `solve`.
         estimate_noise: Scale the noise to the size of the residual that is left. By default that is
             done if α was chosen by GCV for a problem with no noise, and no weights but a mask.
-        memory: The gigabytes that the Jacobian may take.
+        memory: The gigabytes that the Jacobian, or what stands for it, may take.
 
     Returns:
         A `Posterior`, with the standard deviations `std`, `sample` and the `eigenvalues`.

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchshot.inference.dense_model import FEW_UNKNOWNS
 from torchshot.inference.model import QuadraticModel
 from torchshot.inference.state import GaussNewtonState
 from torchshot.linalg.norms import random_like
@@ -20,8 +21,9 @@ from torchshot.solvers.state import Cache
 DEFAULT_TOLERANCES = {64: 1e-7, 32: 1e-4}
 LENIENCE = 3  # With exact solves, the decrease that remains may be this many times the goal.
 MATCHED = 2.2  # Data count as matched once the cost has fallen by `tol` to this power.
-# Unless the misfit has halved in so many steps, and a move would change an entry by this share.
-RECENT, LARGE_MOVE = 4, 1e-3
+# Unless the misfit has halved in so many steps, and a move would gain this share of it.
+RECENT, LARGE_GAIN = 4, 1e-4
+WITH_A_PRIOR = 100  # Then a match loosens `tol` by at most this factor.
 GIVE_UP_AT = 4  # Steps in a row that have found no lower cost.
 REFINE = Accuracy(reduction=1e-2)  # It takes an exact solve down to the level of rounding.
 # Rounding alone feigns a decrease. So many probes measure it, and so many times that is allowed.
@@ -37,18 +39,22 @@ def negligible_cost(model: QuadraticModel, tol: float = 1.0) -> float:
     limits, data = torch.finfo(model.state.sigma.dtype), model.data
     tol = min(tol, DEFAULT_TOLERANCES[limits.bits])
     matched = tol**MATCHED * data.reference(model.method.first_misfit)
-    matched = 0.0 if _is_still_matching(model) else matched
+    if model.method.alpha:  # The cost does not go to zero, however precise some data are.
+        matched = min(matched, WITH_A_PRIOR * tol * model.size)
+    elif _is_still_matching(model):
+        matched = 0.0
     return (min(matched, tol) if data.is_noise_known else matched) + limits.eps**2 * data.magnitude
 
 
 def _is_still_matching(model: QuadraticModel) -> bool:
     """Data of very different sizes are matched in turn, so a tiny cost may hide the small ones."""
     method, sigma = model.method, model.state.sigma
-    if method.alpha or method.failures or model.data.count < len(sigma):
+    if method.failures or model.data.count < len(sigma):
         return False
-    if not any(reading.misfit > 2 * model.misfit for reading in method.readings[-RECENT:]):
+    has_halved = any(x.misfit > 2 * model.misfit for x in method.readings[-RECENT:])
+    if not (has_halved or (model.state.problem.is_linear and len(sigma) <= FEW_UNKNOWNS)):
         return False
-    return bool((model.move().change.abs() > LARGE_MOVE * sigma.abs()).any())
+    return model.move().decrease > LARGE_GAIN * model.size
 
 
 class DecreaseRule(ConvergenceTest):

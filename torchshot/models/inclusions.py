@@ -25,6 +25,8 @@ USUAL_MISFIT, LEAST_SCALE = 0.06, 0.25
 class Sparsity(DifferencePrior):
     """Σ weights · (√(σ² + ε²) − ε), which draws σ to zero but lets it be large in places."""
 
+    _is_variation = True
+
     def __init__(self, weights: Array, smoothing: float) -> None:
         super().__init__()
         self.weights, self.smoothing = torch.tensor(weights), smoothing

@@ -30,6 +30,7 @@ CALL = 5e4  # Python's overhead on a product with J or Jᵀ;
 ENTRY = 0.5  # making an entry of J from a solution;
 PER_SIGMA = 10  # a derivative of the assembly, for each entry of σ.
 ITERATIVE = 30  # How much dearer a solve is without factors.
+WIDE, SMALL_FIELDS = 8, 200_000  # Columns of a product, and entries of u for all sources.
 ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
 
 
@@ -73,6 +74,14 @@ class Sensitivity(ABC):
 
     def add_normal_matrix(self, out: Tensor) -> None:
         """Add JᵀJ to `out`, on and below its diagonal at least."""
+        rows = len(self.residual)
+        if self.residual.dtype != torch.float64:  # Products would lose the small eigenvalues.
+            for first in range(0, rows, ROWS_AT_ONCE):
+                announce("JᵀJ, row", first, rows)
+                units = self.residual.new_zeros(rows, min(ROWS_AT_ONCE, rows - first))
+                units[first:].fill_diagonal_(1)
+                add_outer(out, self.adjoint(units).double())
+            return
         for first in range(0, self.n_sigma, ROWS_AT_ONCE):
             announce("JᵀJ, column", first, self.n_sigma)
             columns = out[:, first : first + ROWS_AT_ONCE]
@@ -188,16 +197,20 @@ class _FromMatrices(_AtPoint):
         is_lean = linear and self._sources > FEW_SOURCES
         return linear.linearize(self._u.contiguous()) if linear and is_lean else None
 
+    def _has_couplings(self, columns: int) -> bool:
+        """Lean products go column by column. A wide block repays matrices, if those are small."""
+        return columns >= WIDE and self._u.numel() <= SMALL_FIELDS
+
     def _loads(self, directions: Tensor) -> Tensor:
         """−∂R/∂σ times `directions`, with an axis for the sources at the end."""
-        if self._lean is None:
+        if self._has_couplings(directions.shape[1]) or self._lean is None:
             return torch.stack([C @ directions for C in self._couplings], 2)
         loads = [self._lean.load_change(direction) for direction in directions.T]
         return loads[0][:, None] if len(loads) == 1 else torch.stack(loads, 1)
 
     def _pulled(self, q: Tensor) -> Tensor:
         """The adjoint of `_loads`."""
-        if self._lean is None:
+        if self._has_couplings(q.shape[1]) or self._lean is None:
             by_source = ((C.H @ q[:, :, j]).real for j, C in enumerate(self._couplings))
             return reduce(torch.add, by_source)
         return torch.stack([self._lean.gradient(each) for each in q.unbind(1)], 1)

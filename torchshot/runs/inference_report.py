@@ -75,11 +75,11 @@ class InferenceReport:
         for number, value in enumerate(values[values > 0], 1):
             board.scalars({"posterior/log10_eigenvalue": np.log10(value)}, number)
         figures = {"eigenvalues": inference_plots.eigenvalues(values, result.alpha > 0)}
-        if result.alpha:
+        if result.alpha and (curve := attempt(posterior.l_curve)) is not None:
             misfit = float(result.state.inner.misfit)
             point = result.alpha, misfit, float(result.prior.value(result.sigma).detach())
             goal = misfit / ratio**2 if ratio else None
-            figures["l_curve"] = inference_plots.l_curve(posterior.l_curve(), *point, goal)
+            figures["l_curve"] = inference_plots.l_curve(curve, *point, goal)
         return figures
 
     def _error_bars(self, posterior: Posterior, folder: Path) -> dict[str, Any]:
