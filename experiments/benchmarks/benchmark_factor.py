@@ -1,4 +1,4 @@
-"""Times the factorisation of a Laplacian in two and in three dimensions, against MKL PARDISO's."""
+"""Times the factorisation of Laplacians in two and three dimensions, against SuperLU and PARDISO."""
 
 from __future__ import annotations
 
@@ -11,10 +11,16 @@ from functools import partial, reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 GRIDS = (361, 2), (40, 3)
 WARM_UP = 170, 2
 REPEATS = 3
+AGAINST_SUPERLU = [(side, 2) for side in (23, 32, 48, 60, 72, 140, 316)] + [
+    (8, 3),
+    (14, 3),
+    (25, 3),
+]
 
 
 def laplacian(side: int, dimension: int) -> sp.csr_array:
@@ -60,7 +66,25 @@ def by_pardiso(grid: tuple[int, int]) -> str:
     )
 
 
+def against_superlu() -> None:
+    """The time for a known pattern, over that of `splu` at its best settings. They take turns."""
+    from experiments.reference.rival_algebra import BEST_LU
+    from torchshot.linalg import factorize
+
+    print("| Grid | Unknowns | Method | Real | Complex |\n|---|--:|---|--:|--:|")
+    for grid in AGAINST_SUPERLU:
+        ratios, real = [], laplacian(*grid)
+        for matrix in real, (1 + 1j) * real:
+            sides = partial(factorize, matrix), partial(splu, matrix.tocsc(), **BEST_LU)
+            rounds = range(2 + 50_000 // matrix.shape[0])
+            ours, theirs = np.min([[least_time(side, 1) for side in sides] for _ in rounds], 0)
+            ratios.append(f"{ours / theirs:.2f}")
+        row = f"{grid[0]}{'²³'[grid[1] - 2]} | {real.shape[0]:,} | {factorize(real).method}"
+        print(f"| {row} | {' | '.join(ratios)} |", flush=True)
+
+
 def main() -> None:
+    against_superlu()
     sides = {"torchshot": by_torchshot}
     if importlib.util.find_spec("pypardiso"):
         sides["PARDISO"] = by_pardiso

@@ -106,9 +106,13 @@ def timed(side: str, name: str, nodes: int, data: list[tuple[Array, float]]) -> 
         each.g, each.noise = g, noise
     began = time.perf_counter()
     SIDES[side](problem, lambda *facts: steps.append(Step(time.perf_counter() - began, *facts)))
-    # `getrusage` would count the memory of the parent process too.
+    return Run(steps, peak_memory())
+
+
+def peak_memory() -> float:
+    """In gigabytes. `getrusage` would count the memory of the parent process too."""
     peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return Run(steps, 1024 * int(peak) / 1e9)
+    return 1024 * int(peak) / 1e9
 
 
 def in_own_process(side: str, name: str, nodes: int, problem: Reference) -> Run:

@@ -12,12 +12,11 @@ import multiprocessing
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmarks.benchmark_inversion import CLOSE, load_compiled_code
+from experiments.benchmarks.benchmark_inversion import CLOSE, load_compiled_code, peak_memory
 from experiments.reference.rival_algebra import Array
 
 #: Takes σ and its cost. It returns True once the side may stop.
@@ -80,8 +79,7 @@ def timed(study: Study, is_rival: bool) -> tuple[list[Step], float]:
     getattr(type(study)(is_small=True), side)(lambda sigma, cost: False)
     began = time.perf_counter()
     getattr(study, side)(report)
-    peak = Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]
-    return steps, 1024 * int(peak) / 1e9
+    return steps, peak_memory()
 
 
 def race(study: Study) -> list[str]:

@@ -93,7 +93,7 @@ def test_rows_in_any_units(method, seed, is_complex):
 
 def test_the_width_of_the_band_chooses_the_method():
     assert [factorize(grid_matrix(side)).method for side in (48, 49)] == ["banded", "pivoted"]
-    assert [factorize(1j * grid_matrix(n)).method for n in (32, 33)] == ["banded", "pivoted"]
+    assert [factorize(1j * grid_matrix(n)).method for n in (24, 25)] == ["banded", "pivoted"]
     shuffled = np.random.default_rng(0).permutation(400)
     assert factorize(GRID[shuffled][:, shuffled]).method == "banded"
     assert (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -84,20 +85,21 @@ class Evaluation:
 
     def _by_pullback(self, index: int) -> Callable[[Tensor], Tensor] | None:
         """The pullback is linear in its seed, and its own pullback is the product."""
+        own = weakref.proxy(self)  # It holds the result, and a cycle would keep the graph alive.
         with lasting():
             seed = random_like(self._output).requires_grad_()
             try:
                 pulled = _pull(self._output, self._variables[index], seed, True)
                 if pulled is None:
-                    return lambda direction: torch.zeros_like(self.value)
+                    return lambda direction: torch.zeros_like(own.value)
                 if not _is_linear_in_seed(pulled, seed):
                     return None
             except RuntimeError:
                 return None
 
         def product(direction: Tensor) -> Tensor:
-            result = _pull(pulled, seed, direction, self._records(direction))
-            return torch.zeros_like(self.value) if result is None else result
+            result = _pull(pulled, seed, direction, own._records(direction))
+            return torch.zeros_like(own.value) if result is None else result
 
         return product
 

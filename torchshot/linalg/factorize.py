@@ -47,7 +47,7 @@ COMPILED_FROM = 20_000  # Entries off the diagonal. Fewer do not repay the loadi
 ELIMINATED_FROM = 100_000  # Likewise, for compiling the factorisation of a matrix that is reused.
 # LAPACK is the fastest within this distance from the diagonal: on a small real matrix, on a small
 # complex one, and on any.
-WIDEST_BAND, WIDEST_COMPLEX_BAND, NARROW_BAND = 48, 32, 8
+WIDEST_BAND, WIDEST_COMPLEX_BAND, NARROW_BAND = 48, 24, 8
 LARGEST_PROBED = 2000  # A matrix-free matrix up to this size is made dense to be inverted.
 
 DENSE_SINGULAR = 0.05  # A dense matrix is singular once its condition number times ε reaches this.

@@ -46,7 +46,7 @@ class Factors(ABC):
         self._arguments = matrix, sizes
         self._sizes: Array | None = None
         if not self._factor_definite(matrix):
-            self._factor(matrix, matrix.data / np.repeat(sizes, np.diff(matrix.indptr)))
+            self._factor(matrix, matrix.data * np.repeat(1 / sizes, np.diff(matrix.indptr)))
             self._sizes = sizes[self.order, None]
 
     def solve(self, b: Array, adjoint: bool = False) -> Array:
