@@ -14,7 +14,7 @@ from torch import Tensor
 from torchshot.inference.curvature import LEAST_WEIGHT
 from torchshot.inference.dense_model import DenseModel
 from torchshot.inference.descent import Model
-from torchshot.inference.matrix_free_model import MatrixFreeModel
+from torchshot.inference.matrix_free_model import MOST_PRODUCTS, MatrixFreeModel
 from torchshot.inference.state import AlphaSearch
 from torchshot.linalg.covariance import Spectrum
 from torchshot.linalg.operator import Array, to_numpy
@@ -72,6 +72,7 @@ def choose_by_spectrum(model: DenseModel, is_discrepancy: bool) -> Choice:
 
 def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
     """Without one, solves tell how the next step's misfit and freedom change with log α."""
+    model = model.with_method(cg_steps=MOST_PRODUCTS)
     alpha, largest, count = model.method.alpha, model.method.largest, model.data.count
     change, curvature = model.move().change, model.curvature
     pull = curvature.of_prior(change)

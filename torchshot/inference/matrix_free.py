@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchshot.inference.alpha import FIRST_ALPHA, choose_by_slopes, update_alpha
 from torchshot.inference.descent import ModelDescent
-from torchshot.inference.matrix_free_model import MatrixFreeModel
+from torchshot.inference.matrix_free_model import MOST_PRODUCTS, MatrixFreeModel
 from torchshot.inference.state import LBFGS
 from torchshot.solvers import Prior
 from torchshot.solvers.line_search import line_search
@@ -28,6 +28,8 @@ FEW_DATA = 500  # They give few large eigenvalues, so γ stays 0 and the prior's
 REFACTOR = 2.0  # γ follows once it is off by this factor.
 POWER_STEPS = 2  # For the largest eigenvalue.
 GOOD = 0.5  # A step has gone well if it gains more than this share of what was predicted.
+MORE_STEPS, FEWER_STEPS = 2, 0.5  # Factors on CG's steps, after a step that has or has not.
+FEWEST_STEPS = 4
 NEAR = 1e-3  # A step that would gain less than this share of the cost is near the end.
 
 
@@ -50,6 +52,9 @@ def matrix_free_step(model: MatrixFreeModel) -> MatrixFreeModel:
     if model.cost - new.cost > CALM * new.size:
         new = new.with_method(pairs=new.method.pairs[:0].clone())
     went_well = trial is not None and trial.number == 0 and descent.gain_ratio(trial) > GOOD
+    is_whole = went_well and trial is not None and trial.share == 1
+    steps = model.method.cg_steps * (MORE_STEPS if is_whole else FEWER_STEPS)
+    new = new.with_method(cg_steps=round(min(max(steps, FEWEST_STEPS), MOST_PRODUCTS)))
     if new.method.alpha_search and (went_well or new.move().decrease <= NEAR * new.size):
         new = update_alpha(new, choose_by_slopes)
     return new
@@ -75,7 +80,8 @@ def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     if model.method.alpha_search:
         model = model.with_method(alpha=FIRST_ALPHA * largest or 1.0)
 
-    model = model.with_method(largest=largest, diagonal=diagonal)
+    steps = MOST_PRODUCTS if model.state.problem.is_linear else FEWEST_STEPS
+    model = model.with_method(largest=largest, diagonal=diagonal, cg_steps=steps)
     has_few_data = len(model.sensitivity.residual) <= FEW_DATA and model.method.form != LBFGS
     if has_few_data and model.method.alpha and model.precision.root and model.room is None:
         return model.with_method(shift=0.0)

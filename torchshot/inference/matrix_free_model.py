@@ -68,7 +68,9 @@ class MatrixFree(Curvature):
         normal: Callable[[Tensor], Tensor],
         of_prior: Callable[[Tensor], Tensor],
         preconditioner: Preconditioner,
+        steps: int,
     ) -> None:
+        self._steps = steps
         self._normal, self.of_prior, self._preconditioner = normal, of_prior, preconditioner
         self.precision, self.is_free = preconditioner.precision, preconditioner.is_free
 
@@ -76,9 +78,12 @@ class MatrixFree(Curvature):
         of_data = self._normal(x.reshape(len(x), -1)).reshape(x.shape)
         return of_data + weight * self.of_prior(x) if weight else of_data
 
-    def solve(self, x: Tensor, weight: float, forcing: float = FORCING) -> Tensor:
-        for iterate in islice(self.iterates(x, weight), MOST_PRODUCTS + 1):
-            if (iterate.left <= forcing * iterate.decrease).all():
+    def solve(self, x: Tensor, weight: float, accuracy: float | None = None) -> Tensor:
+        """As far as a move needs, or to an `accuracy` in the energy."""
+        for iterate in islice(
+            self.iterates(x, weight), 1 + (MOST_PRODUCTS if accuracy else self._steps)
+        ):
+            if (iterate.left <= (accuracy or FORCING) * iterate.decrease).all():
                 break
         # Without positive curvature along the first direction, that direction is all there is.
         return iterate.x if iterate.x.any() else self._preconditioner.solve(x, weight)
@@ -168,7 +173,9 @@ class MatrixFreeModel(QuadraticModel):
     def _moves(self) -> dict:
         method = self.method
         found = self.matrices.remembered("moves", (self.state.sigma,), dict)
-        return found.setdefault((method.alpha, method.form, method.shift, method.failures), {})
+        return found.setdefault(
+            (method.alpha, method.form, method.shift, method.failures, method.cg_steps), {}
+        )
 
     def _bounded_move(self) -> Move:
         """Entries that a move would take across their bounds are left there, in a few rounds."""
@@ -199,7 +206,9 @@ class MatrixFreeModel(QuadraticModel):
         of_prior = self.precision.unshifted.__matmul__
         if self.method.alpha and not self.precision.model.is_hessian:
             of_prior = hessian_at(self.objective.prior, self.state.sigma).__matmul__
-        return MatrixFree(self.normal, of_prior, self._preconditioner(is_free))
+        return MatrixFree(
+            self.normal, of_prior, self._preconditioner(is_free), self.method.cg_steps
+        )
 
     def _preconditioner(self, is_free: Tensor | None) -> Preconditioner:
         method = self.method

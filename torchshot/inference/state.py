@@ -75,6 +75,7 @@ class GaussNewtonState:
     #: Without a stored Jacobian, `shift` times this diagonal stands for JᵀJ in the preconditioner.
     diagonal: Tensor | None = None
     shift: float = 1.0
+    cg_steps: int = 0  #: The most in a move. A move of few steps is damped.
 
     @property
     def description(self) -> str:
