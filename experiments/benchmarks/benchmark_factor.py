@@ -1,4 +1,4 @@
-"""Times the factorisation of Laplacians in two and three dimensions, against SuperLU and PARDISO."""
+"""Times the factorisation of Laplacians in 2D and 3D, against SuperLU and MKL PARDISO."""
 
 from __future__ import annotations
 
