@@ -68,7 +68,9 @@ class LinearWeakEquation(WeakEquation):
         self.loaded = [number for number, form in enumerate(forms) if form.has_load]
         if self.loaded and all(forms[number].has_constant_load for number in self.loaded):
             with lasting(), torch.no_grad():
-                sigmas = self.sigma_fields(torch.full([self.n_sigma], MILD, dtype=torch.float64))
+                sigmas = self.sigma_fields(
+                    torch.full([self.integrals[0].sigma_space.size], MILD, dtype=torch.float64)
+                )
                 self._constant_load = self._load_marks(sigmas), self._load(sigmas, 0)
 
         self.inner = self.pattern.part(self.free, self.free)
@@ -170,9 +172,9 @@ class LinearWeakEquation(WeakEquation):
             space = integral.sigma_space
             local = to_numpy(space.local_integrals(slot.derivative, factor * integral.dx))
             to_weights.append(_by_element(-local, to_numpy(space.dofs[slot.component]), space.size))
-            blocks = [(self.pattern.blocks[block], matrices) for block, matrices in each.blocks]
-            places.append(np.hstack([rank[block.rows.numpy()] for block, _ in blocks]))
-            loads.append(blocks)
+            own = [(self.pattern.blocks[block], matrices) for block, matrices in each.blocks]
+            places.append(np.hstack([rank[block.rows.numpy()] for block, _ in own]))
+            loads.append(own)
         if not to_weights:
             return super().couplings(u, sigma)
         from_weights, found = _stacked(to_weights).T.tocsr(), list[Operator]()

@@ -77,7 +77,8 @@ def eigenvalues(values: Array, has_prior: bool) -> Figure:
     if has_prior:
         axes.axhline(1, color="k", linewidth=0.6)
         axes.set_ylabel("eigenvalue of JᵀJ against αQ")
-        axes.set_title(f"In {(values > 1).sum()} directions, the data know more than the prior")
+        count = f"{'at least ' if (values > 1).all() else ''}{(values > 1).sum()}"
+        axes.set_title(f"In {count} directions, the data know more than the prior")
     axes.grid(alpha=0.3)
     return figure
 

@@ -111,6 +111,7 @@ def announce(summary: dict[str, Any], folder: Path, code: Sequence[str] = ()) ->
         "error": None if error is None else f"{error:.3e} (relative, in sigma)",
         "score": f"{summary['score']:.3f}" if "score" in summary else None,
         "prior" if work else "step": step.format(**summary),
+        "method": summary.get("curvature"),
         "work": work,
         "rate": ", ".join(f"{summary[f'{key}_rate']:.5g} {key}" for key in rates),
         "time": "{seconds_setup:.2f} s to set up, {seconds_solve:.2f} s to solve".format(**summary),
