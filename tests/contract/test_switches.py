@@ -174,6 +174,7 @@ def owner_of(path):
     return functools.reduce(getattr, classes, found), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_on", [True, False])
 @pytest.mark.parametrize("switch", SWITCHES, ids=lambda switch: switch.name)
 def test_both_sides_of_a_switch(switch, is_on, monkeypatch, compiled_solve):

@@ -135,7 +135,7 @@ def test_many_sources_get_no_matrix_each(form, monkeypatch):
 
 
 @pytest.mark.parametrize("is_fixed", [False, True])
-@pytest.mark.parametrize("rows", [None, 20, 3])
+@pytest.mark.parametrize("rows", [None, 20, pytest.param(3, marks=pytest.mark.slow)])
 def test_error_bars_are_as_accurate_as_they_say(rows, is_fixed, caplog):
     """With room for JᵀJ, or for so many `rows` of a sketch."""
     problem, K, _, D = blurred(noise=0.2)
