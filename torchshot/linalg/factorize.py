@@ -65,6 +65,8 @@ ONCE_IN_THE_MATRIX = (
 class Inverse(Chain):
     """A factored inverse. `ordered` is the same, but faster, on vectors renumbered by `order`."""
 
+    _entries: sp.csr_array | None = None  #: Those that were factored. An older pickle has none.
+
     def __init__(
         self,
         ordered: Operator,
