@@ -16,6 +16,7 @@ from torchshot.solvers.line_search import Descent, Point, Trial
 
 Model = TypeVar("Model", bound=QuadraticModel)
 
+GOOD = 0.5  # A step has gone well if it gains more than this share of what was predicted.
 STRICTER, LAXER = 0.03, 2  # Factors on the accuracy: after a failure, and after each success.
 # Solves are repeated, up to so often, while the adjoint corrects over this share of the misfit.
 MOST_ROUNDS, TRUSTED, TRUSTED_AT_FIRST = 3, 0.5, 1e-3
@@ -90,6 +91,14 @@ class ModelDescent(Descent, Generic[Model]):
         """The decrease that the accepted `trial` has brought, over the one that was predicted."""
         predicted = self._move.decrease * trial.share * (2 - trial.share)
         return -trial.cost_change / predicted if predicted else 0.0
+
+    def went_well(self, trial: Trial | None) -> bool:
+        """Whether the search has accepted its first trial, which has gained about as predicted."""
+        return trial is not None and trial.number == 0 and self.gain_ratio(trial) > GOOD
+
+    def went_well_in_full(self, trial: Trial | None) -> bool:
+        """The same, for a move that was not shortened."""
+        return trial is not None and trial.share == 1 and self.went_well(trial)
 
     def after_success(self, trial: Trial) -> Model:
         assert trial.point is not None

@@ -21,8 +21,7 @@ from torchshot.inference.stopping import negligible_cost
 from torchshot.problems.sensitivity import Sensitivity
 from torchshot.solvers.line_search import Trial, line_search
 
-# A step has gone well, or badly, if it gains more, or less, than this share of what was predicted.
-GOOD, BAD = 0.5, 0.25
+BAD = 0.25  # A step has gone badly if it gains less than this share of what was predicted.
 LOWER, RAISE = 10, 4  # Factors on α + damping.
 NEGLIGIBLE = 0.1  # A damping below this share of α is dropped.
 FIRST_GAIN = 0.5  # The first step is damped until it would gain this share of an undamped one's.
@@ -39,7 +38,7 @@ def gauss_newton_step(model: DenseModel) -> DenseModel:
     descent = _DampedDescent(model, PAIRS)
     trial = line_search(descent)
     model = descent.after_failure() if trial is None else descent.after_success(trial)
-    went_well = trial is not None and trial.number == 0 and descent.gain_ratio(trial) > GOOD
+    went_well = descent.went_well(trial)
 
     method = model.method
     is_stale = method.failures or (method.age and (not went_well or method.age >= OLDEST))
@@ -160,6 +159,6 @@ class _DampedDescent(ModelDescent[DenseModel]):
 
     def after_success(self, trial: Trial) -> DenseModel:
         new, ratio = super().after_success(trial), self.gain_ratio(trial)
-        if trial.number == 0 and trial.share == 1 and ratio > GOOD:
+        if self.went_well_in_full(trial):
             return _scale_weight(new, 1 / LOWER)
         return _scale_weight(new, RAISE) if ratio < BAD and not self._model.method.age else new

@@ -27,8 +27,7 @@ PROBES = 4  # Random residuals, whose gradients estimate the diagonal of JᵀJ f
 FEW_DATA = 500  # They give few large eigenvalues, so γ stays 0 and the prior's own factors serve.
 REFACTOR = 2.0  # γ follows once it is off by this factor.
 POWER_STEPS = 2  # For the largest eigenvalue.
-GOOD = 0.5  # A step has gone well if it gains more than this share of what was predicted.
-MORE_STEPS, FEWER_STEPS = 2, 0.5  # Factors on CG's steps, after a step that has or has not.
+MORE_STEPS, FEWER_STEPS = 2, 0.5  # Factors on CG's steps: after a whole, good move, and otherwise.
 FEWEST_STEPS = 4
 NEAR = 1e-3  # A step that would gain less than this share of the cost is near the end.
 
@@ -51,8 +50,7 @@ def matrix_free_step(model: MatrixFreeModel) -> MatrixFreeModel:
         return new
     if model.cost - new.cost > CALM * new.size:
         new = new.with_method(pairs=new.method.pairs[:0].clone())
-    went_well = trial is not None and trial.number == 0 and descent.gain_ratio(trial) > GOOD
-    is_whole = went_well and trial is not None and trial.share == 1
+    went_well, is_whole = descent.went_well(trial), descent.went_well_in_full(trial)
     steps = model.method.cg_steps * (MORE_STEPS if is_whole else FEWER_STEPS)
     new = new.with_method(cg_steps=round(min(max(steps, FEWEST_STEPS), MOST_PRODUCTS)))
     if new.method.alpha_search and (went_well or new.move().decrease <= NEAR * new.size):

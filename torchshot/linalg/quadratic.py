@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-LinearMap = Callable[[Tensor], Tensor]
+from torchshot.linalg.derivatives import LinearMap
 
 CG_FALL = 1e-28  # A residual whose square has fallen so far is rounding error.
 
