@@ -46,6 +46,18 @@ def solver_of(matrix: Array, dimension: int) -> Solve:
     return solve
 
 
+def at_points(basis: skfem.AbstractBasis, axis: int | None = None) -> sp.csr_array:
+    """The matrix from the DOFs to the values at the quadrature points, or to one `axis` of them."""
+    values = np.array([np.asarray(function[0]) for function in basis.basis])
+    values = values if axis is None else values[:, axis]
+    points = np.arange(basis.dx.size).reshape(basis.dx.shape)
+    rows, columns = np.broadcast_arrays(points, basis.element_dofs[:, :, None])
+    is_kept = abs(values) > NEGLIGIBLE * abs(values).max()
+    return sp.csr_array(
+        (values[is_kept], (rows[is_kept], columns[is_kept])), (points.size, basis.N)
+    )
+
+
 class Assembler:
     """`constant` + ∫ c · varying(u, v), and its derivative in σ = log c on the `free` rows."""
 

@@ -11,6 +11,7 @@ from torchshot.linalg import Operator, factorize
 from torchshot.linalg.convert import ArrayLike, Placement
 from torchshot.problems import Problem
 from torchshot.solvers import Prior, Tikhonov
+from torchshot.solvers.named import prior_for
 
 
 @torch.no_grad()
@@ -37,6 +38,7 @@ def gauss_newton(
     """
     sigma = problem.as_sigma(sigma, "sigma")
     damping = check_number("damping", damping)
+    prior = prior_for(problem, prior)
     prior = Tikhonov() if prior is None or not alpha else prior
     if (curvature := prior.curvature(len(sigma))) is None:
         raise InputError(

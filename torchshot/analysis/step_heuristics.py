@@ -65,6 +65,7 @@ def step_for(problem: Problem, layer: Layer, sigma0: ArrayLike) -> float:
     Returns:
         τ.
     """
+    layer.bind(problem)
     sigma = layer.clamped(problem.as_sigma(sigma0).detach())
     alpha = as_number(layer.alpha)
     update = layer.update

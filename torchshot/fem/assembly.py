@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchshot.fem.space import Space, contracted, over_points
+from torchshot.fem.shapes import Shapes, contracted, over_points
 from torchshot.linalg.operator import Array, Operator, lasting, to_numpy
 from torchshot.linalg.sparse import Sparse
 
@@ -20,34 +21,35 @@ NEGLIGIBLE = 2e-15
 SMALL = 200_000  # So many products of shape functions stay in the cache.
 
 
-class ElementMatrices:
-    """Σ_points weight · Σ_pairs test_i · trial_j, for each element.
+Pairs = Mapping[tuple[int, int], float]
 
-    `pairs` are (derivative of the test function, derivative of the trial function).
+
+class ElementMatrices:
+    """Σ_points weight · Σ_pairs number · test_i · trial_j, for each element.
+
+    `pairs` has that number for each (row of the test functions, row of the trial functions).
     """
 
     _by_points: Operator | None = None  #: From all the weights to all the entries.
 
-    def __init__(
-        self, test: Space, trial: Space, pairs: Sequence[tuple[int, int]], is_reused: bool = False
-    ) -> None:
+    def __init__(self, test: Shapes, trial: Shapes, pairs: Pairs, is_reused: bool = False) -> None:
+        def tables() -> list[tuple[Tensor, Tensor]]:
+            return [(_times(x, test.table(a)), trial.table(b)) for (a, b), x in pairs.items()]
+
         self._products: Tensor | None = None  # Kept where they are small.
         self._factored: list[tuple[Tensor, Tensor]] = []
         self._tables: list[tuple[Tensor, Tensor]] = []
         with lasting():
             varies = any(test.varies_in_cells(a) or trial.varies_in_cells(b) for a, b in pairs)
-            is_small = (
-                is_reused and test.dofs[0].numel() * trial.dofs.shape[2] * test.points[1] <= SMALL
-            )
+            is_small = is_reused and math.prod(test.points) * test.count * trial.count <= SMALL
             if is_small or not varies:
-                tables = [(test.table(a), trial.table(b)) for a, b in pairs]
-                self._products = _products(tables, is_small)
+                self._products = _products(tables(), is_small)
             if self._products is not None and 1 not in self._products.shape[:2]:
                 self._by_points = _block_diagonal(self._products)
             if self._products is None:
                 self._factored = _factored_products(test, trial, pairs)
             if self._products is None and not self._factored:
-                self._tables = [(test.table(a), trial.table(b)) for a, b in pairs]
+                self._tables = tables()
 
     def __call__(self, weights: Tensor) -> Tensor:
         """The matrices, flattened. `weights` has shape (elements, points)."""
@@ -79,6 +81,10 @@ class ElementMatrices:
         return sizes > NEGLIGIBLE * (sizes @ np.ones((sizes.shape[1], 1)))
 
 
+def _times(number: float, table: Tensor) -> Tensor:
+    return table if number == 1 else number * table
+
+
 def _products(tables: list[tuple[Tensor, Tensor]], is_small: bool) -> Tensor | None:
     """The sum of the pairs' products, unless it is large and varies with both element and point."""
     shape = torch.broadcast_shapes(*(x.shape[:2] for pair in tables for x in pair))
@@ -102,22 +108,22 @@ def _block_diagonal(products: Tensor) -> Operator:
     return matrix(products.mT).with_adjoint(matrix(products))
 
 
-def _factored_products(
-    test: Space, trial: Space, pairs: Sequence[tuple[int, int]]
-) -> list[tuple[Tensor, Tensor]]:
+def _factored_products(test: Shapes, trial: Shapes, pairs: Pairs) -> list[tuple[Tensor, Tensor]]:
     """The same sum, as geometries and shared tables. Empty if a table has no such form."""
-    terms: dict[tuple[bool, bool], tuple[Tensor, Tensor]] = {}
-    for a, b in pairs:
+    terms: list[tuple[Tensor, Tensor]] = []
+    for (a, b), number in pairs.items():
         left, right = test.factored(a), trial.factored(b)
         if left is None or right is None:
             return []
-        geometry = (left.geometry[:, None] * right.geometry).flatten(0, 1)
-        shared = torch.einsum("rqi,sqj->rsqij", left.shared, right.shared)
-        kind = a > 0, b > 0  # All derivatives of a space share one table.
-        if kind in terms:
-            geometry = geometry + terms[kind][0]
-        terms[kind] = geometry, shared.flatten(3).flatten(0, 1)
-    return list(terms.values())
+        geometry = _times(number, left.geometry[:, None] * right.geometry).flatten(0, 1)
+        shared = torch.einsum("rqi,sqj->rsqij", left.shared, right.shared).flatten(3).flatten(0, 1)
+        # All the derivatives of an element share one table.
+        same = next((i for i, (_, other) in enumerate(terms) if other.equal(shared)), None)
+        if same is None:
+            terms.append((geometry, shared))
+        else:
+            terms[same] = terms[same][0] + geometry, shared
+    return terms
 
 
 class Block(NamedTuple):

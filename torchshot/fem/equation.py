@@ -3,80 +3,98 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable
-from typing import Self
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchshot.fem.assembly import Block, ElementMatrices, Part, Pattern
-from torchshot.fem.helpers import Field
-from torchshot.fem.integral import Integral
+from torchshot.fem.forms import Input, U, Values
+from torchshot.fem.integral import Derivative, Integral, NotPointwise
+from torchshot.fem.snapshot import Given
 from torchshot.fem.space import Slot
 from torchshot.linalg.convert import Placement
-from torchshot.linalg.operator import Array, Operator, Selection
+from torchshot.linalg.operator import Array, Operator, Selection, lasting
 from torchshot.linalg.sparse import Sparse
+from torchshot.linalg.tracing import Revisions, outside_transforms
 from torchshot.problems import Equation
-from torchshot.problems.layout import Layout
-
-#: Takes an integral's number, u and a source. Gives what `Integral.derivatives` gives.
-Derivatives = Callable[[int, Field, int], Iterable[tuple[Slot, Slot, Tensor]]]
+from torchshot.problems.layout import Layout, LiveBlock, columns_of, current
 
 SINGULAR = (
     "The PDE's matrix is singular, most likely for want of a boundary condition: pass `fixed`, or "
-    "add a Robin term in `boundary`. Otherwise check that no coefficient vanishes at this sigma "
-    "(the first guess `sigma0` is zero by default), "
-    "that the frequency is no resonance, and for a nonlinear form, that `u0` is no singular point."
+    "add a Robin term in `boundary`. A pressure with the flow given all round needs one fixed DOF. "
+    "Otherwise check that no coefficient vanishes at this sigma (the first guess `sigma0` is zero "
+    "by default), that the frequency is no resonance, and for a nonlinear form, that `u0` is no "
+    "singular point."
 )
 
 
-class WeakEquation(Equation):
-    """Σ ∫ form(u, v, w) = f·v, in the DOFs that are `free`.
+@dataclass(frozen=True)
+class Statement:
+    """Σ ∫ form(u, v, w) = f·v, in the `free` DOFs. Blocks have a column for each source."""
 
-    `f` and `values` have a row for every DOF and a column for each source. `values` is zero in the
-    free rows, or None if it is zero throughout.
-    """
+    integrals: list[Integral]
+    n_sigma: int
+    free: Array
+    f: Given  #: In the free rows.
+    values: Given | None  #: In all rows, and zero in the free ones. None if it is zero throughout.
+    u0: Tensor  #: In the free rows.
+    place: Placement
+    shape: tuple[int, ...]  #: Of u, as users see it.
+
+
+class Entries(NamedTuple):
+    """Σ_points derivative · (a slot of v) · (the derivative's slot), in one integral."""
+
+    integral: int
+    test: Slot
+    derivative: Derivative
+
+
+class WeakEquation(Equation):
+    """The equation of a `statement`."""
 
     function_name = "the form"
     singular_message = SINGULAR
 
-    def __init__(
-        self,
-        integrals: list[Integral],
-        free: Array,
-        f: Tensor,
-        values: Tensor | None,
-        start: Tensor,
-        place: Placement,
-        shape: tuple[int, ...],
-    ) -> None:
-        self.integrals, self.free, self.place = integrals, free, place
-        self.n_sigma = integrals[0].sigma_space.size
-        rows = Selection(free, len(f), place.dtype, place.device)
+    def __init__(self, statement: Statement) -> None:
+        self.integrals, self.free, self.place = statement.integrals, statement.free, statement.place
+        self.n_sigma, self.u0 = statement.n_sigma, statement.u0
+        self.sources = list(range(self.u0.shape[1]))  #: Their numbers in the PDE's `fields`.
+        self._givens = [x for x in (statement.f, statement.values) if x is not None and x.is_live]
+        self.f = self._block(statement.f)
+        values = None if statement.values is None else self._block(statement.values)
+        rows = Selection(self.free, statement.shape[0], self.place.dtype, self.place.device)
         #: The first layout is the user's, and the second that of the basis.
-        self.layout = self.dof_layout = Layout(shape, f.shape[1], rows, values)
-        self.rows = torch.as_tensor(free, dtype=torch.int64)
-        self.f, self.u0 = (_rows_of(x, self.rows) for x in (f, start.detach()))
-        self.sources = list(range(f.shape[1]))  #: Their numbers in the PDE's `fields`.
-        self._jacobians: dict[bool, _Jacobian] = {}  # In σ and in u. All copies share them.
+        self.layout = self.dof_layout = Layout(statement.shape, len(self.sources), rows, values)
+        self.rows = torch.as_tensor(self.free, dtype=torch.int64)
+        self._jacobians: dict[bool, Jacobian] = {}  # In σ and in u. All copies share them.
+        self._revisions = Revisions()
+
+    def revision(self) -> int:
+        return self._revisions.of(
+            [x for each in (*self.integrals, *self._givens) for x in each.live]
+        )
 
     def residual(self, u: Tensor, sigma: Tensor) -> Tensor:
-        sigmas, columns = self.sigma_fields(sigma), []
-        for column, source in zip(self.whole(u).T, self.sources, strict=True):
+        columns = []
+        for column, inputs in self._inputs(u, sigma):
             total = torch.zeros_like(column)
-            for integral, field in zip(self.integrals, sigmas, strict=True):
-                total = integral.add_residual(total, integral.space.field(column), field, source)
+            for integral, values in zip(self.integrals, inputs, strict=True):
+                total = integral.add_residual(total, values)
             columns.append(total.index_select(0, self.rows))
-        return torch.stack(columns, 1).to(u) - self.f
+        return torch.stack(columns, 1).to(u) - current(self.f)
 
     def matrix(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        jacobian = self._jacobian(False)
-        return [self.sparse(jacobian.free, x) for x in self._values(jacobian, u, sigma, False)]
+        return [self.sparse(self.jacobian(False).free, x) for x in self._values(u, sigma, False)]
 
     def with_sources(self, sources: list[int]) -> Self:
         twin = copy.copy(self)
-        twin.f, twin.u0 = self.f[:, sources], self.u0[:, sources]
+        twin.f, twin.u0 = columns_of(self.f, sources), self.u0[:, sources]
         twin.layout = self.layout.with_sources(sources)
         twin.dof_layout = self.dof_layout.with_sources(sources)
         twin.sources = [self.sources[j] for j in sources]
@@ -87,7 +105,12 @@ class WeakEquation(Equation):
     ) -> tuple[list[Operator], list[Operator]] | None:
         if u.is_complex():  # The form may not be complex-differentiable.
             return None
-        return self.matrix(u, sigma), self.couplings(u, sigma)
+        try:
+            in_u, in_sigma = (self._values(u, sigma, x, check=True) for x in (False, True))
+        except NotPointwise:
+            return None
+        matrices = [self.sparse(self.jacobian(False).free, x) for x in in_u]
+        return matrices, [self.sparse(self.jacobian(True).free, -x) for x in in_sigma]
 
     def on_free_dofs(self) -> Self:
         """The same equation, for users who see and observe only the free DOFs."""
@@ -95,81 +118,97 @@ class WeakEquation(Equation):
         twin.layout = Layout(tuple(self.u0.shape), self.u0.shape[1])
         return twin
 
-    def couplings(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        """−∂R/∂σ, for each source."""
-        jacobian = self._jacobian(True)
-        return [self.sparse(jacobian.free, -x) for x in self._values(jacobian, u, sigma, True)]
-
     def whole_matrices(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        """∂R/∂u on all DOFs, for each source."""
-        jacobian, every = self._jacobian(False), np.arange(self.integrals[0].space.size)
-        whole = jacobian.pattern.part(every, every)
-        return [self.sparse(whole, values) for values in self._values(jacobian, u, sigma, False)]
+        """∂R/∂u on all DOFs, for each source. It raises `NotPointwise` if that is not sparse."""
+        every = np.arange(self.integrals[0].space.size)
+        whole = self.jacobian(False).pattern.part(every, every)
+        return [self.sparse(whole, x) for x in self._values(u, sigma, False, check=True)]
 
     def sparse(self, part: Part, values: Tensor) -> Sparse:
         """A `part` of the matrix with these `values`, as an operator."""
         own = part.take(values).to(self.place.dtype)
         return Sparse(part.pattern, own, self.place.backend, self.place.device)
 
-    def sigma_fields(self, sigma: Tensor) -> list[Field]:
-        """σ at the points of each integral."""
-        return [integral.sigma_space.field(sigma.double().cpu()) for integral in self.integrals]
-
     def whole(self, u: Tensor) -> Tensor:
         """A block over all DOFs, in double precision and on the host."""
         wide = torch.promote_types(u.dtype, torch.float64)
         return self.dof_layout.state(u).reshape(-1, u.shape[1]).to("cpu", wide)
 
-    def _jacobian(self, in_sigma: bool) -> _Jacobian:
+    def jacobian(self, in_sigma: bool) -> Jacobian:
         if in_sigma not in self._jacobians:
-            self._jacobians[in_sigma] = _Jacobian(self.integrals, self.free, in_sigma)
+            with lasting(), outside_transforms():
+                width = self.n_sigma if in_sigma else None
+                self._jacobians[in_sigma] = Jacobian(self.integrals, self.free, width)
         return self._jacobians[in_sigma]
 
-    def _pointwise_derivatives(self, sigma: Tensor, in_sigma: bool) -> Derivatives:
-        sigmas = self.sigma_fields(sigma)
+    def _block(self, given: Given) -> Tensor | LiveBlock:
+        return LiveBlock(given, self.sources) if given.is_live else given()
 
-        def derivatives(number: int, u: Field, source: int) -> Iterable[tuple[Slot, Slot, Tensor]]:
-            return self.integrals[number].derivatives(u, sigmas[number], source, in_sigma)
-
-        return derivatives
+    def _inputs(self, u: Tensor, sigma: Tensor) -> Iterable[tuple[Tensor, list[Values]]]:
+        """For each source, u over all DOFs, and the inputs of each integral."""
+        shared = [(integral, integral.sigma_values(sigma)) for integral in self.integrals]
+        for column, source in zip(self.whole(u).T, self.sources, strict=True):
+            yield column, [integral.values(own, source, column) for integral, own in shared]
 
     def _values(
-        self, jacobian: _Jacobian, u: Tensor, sigma: Tensor, in_sigma: bool
-    ) -> Iterable[Tensor]:
-        derivatives = self._pointwise_derivatives(sigma, in_sigma)
-        for column, source in zip(self.whole(u).T, self.sources, strict=True):
-            values = jacobian.pattern.zeros(torch.float64)
-            for number, integral in enumerate(self.integrals):
-                state = integral.space.field(column)
-                by_block: dict[int, Tensor] = {}
-                for test, trial, factor in derivatives(number, state, source):
-                    element = jacobian.element(number, test.derivative, trial.derivative)
-                    matrices = element(factor * integral.dx)
-                    block = jacobian.blocks[number, test.component, trial.component]
-                    by_block[block] = by_block[block] + matrices if block in by_block else matrices
-                for block, matrices in by_block.items():
-                    values = jacobian.pattern.add(values, block, matrices)
-            yield values
+        self, u: Tensor, sigma: Tensor, in_sigma: bool, check: bool = False
+    ) -> list[Tensor]:
+        """Those of the Jacobian in σ or in u, for each source."""
+        jacobian, inputs = self.jacobian(in_sigma), self._inputs(u, sigma)
+        return [jacobian.assemble(self._entries(own, in_sigma, check)) for _, own in inputs]
+
+    def _entries(self, inputs: list[Values], in_sigma: bool, check: bool) -> Iterable[Entries]:
+        for number, (integral, values) in enumerate(zip(self.integrals, inputs, strict=True)):
+            integral.integrand.check(values)
+            for test in integral.integrand.tests:
+                varied = varied_inputs(integral, integral.integrand.inputs(test), in_sigma)
+                flux = partial(_flux, integral, test)
+                for derivative in integral.derivatives(flux, values, varied, check):
+                    yield Entries(number, test, derivative)
 
 
-def _rows_of(block: Tensor, rows: Tensor) -> Tensor:
-    """A block that is one number stays so, and takes no memory."""
-    return block[: len(rows)] if not any(block.stride()) else block[rows]
+def _flux(integral: Integral, test: Slot, values: Values) -> Tensor:
+    return integral.integrand.fluxes(values, [test])[0]
 
 
-class _Jacobian:
-    """The pattern of ∂R/∂σ or of ∂R/∂u, in which every component may meet every other."""
+def varied_inputs(integral: Integral, inputs: list[Input], in_sigma: bool) -> list[Input]:
+    """Those of the `inputs` that belong to an unknown, or those that belong to u."""
+    return [key for key in inputs if key.name in integral.spaces and (key.name != U) == in_sigma]
 
-    def __init__(self, integrals: list[Integral], free: Array, in_sigma: bool) -> None:
-        blocks: dict[tuple[int, int, int], Block] = {}
-        self._spaces = [(x.space, x.sigma_space if in_sigma else x.space) for x in integrals]
-        for number, (test, trial) in enumerate(self._spaces):
-            for i, rows in enumerate(test.dofs):
-                blocks |= {(number, i, j): Block(rows, x) for j, x in enumerate(trial.dofs)}
-        self.blocks = {key: number for number, key in enumerate(blocks)}
-        self.pattern = Pattern((test.size, trial.size), list(blocks.values()), not in_sigma)
-        self.free = self.pattern.part(free, np.arange(trial.size) if in_sigma else free)
 
-    def element(self, integral: int, test: int, trial: int) -> ElementMatrices:
-        """Those of one derivative of the `test` functions and one of the `trial` functions."""
-        return ElementMatrices(*self._spaces[integral], [(test, trial)])
+class Jacobian:
+    """Assembles ∂R/∂σ, which has `n_sigma` columns; or with None, ∂R/∂u."""
+
+    def __init__(self, integrals: list[Integral], free: Array, n_sigma: int | None) -> None:
+        self._integrals, in_sigma = integrals, n_sigma is not None
+        blocks: dict[tuple[int, int, str, int], Block] = {}
+        for number, integral in enumerate(integrals):
+            for test in integral.integrand.tests:
+                rows = integral.space.components[test.component].dofs
+                for key in varied_inputs(integral, integral.integrand.inputs(test), in_sigma):
+                    space = integral.spaces[key.name]
+                    first = integral.slices[key.name].start if in_sigma else 0
+                    for j in space.parts[key.part].components:
+                        columns = space.components[j].dofs
+                        block = Block(rows, first + columns if first else columns)
+                        blocks[number, test.component, key.name, j] = block
+        self._numbers = {key: number for number, key in enumerate(blocks)}
+        n = integrals[0].space.size
+        self.pattern = Pattern((n, n_sigma or n), list(blocks.values()), not in_sigma)
+        self.free = self.pattern.part(free, np.arange(n_sigma) if n_sigma else free)
+
+    def assemble(self, entries: Iterable[Entries]) -> Tensor:
+        """The values on `pattern`."""
+        by_block: dict[int, Tensor] = {}
+        for number, test, (name, trial, factor) in entries:
+            integral = self._integrals[number]
+            tests = integral.space.components[test.component].shapes
+            trials = integral.spaces[name].components[trial.component].shapes
+            element = ElementMatrices(tests, trials, {(test.row, trial.row): 1})
+            matrices = element(factor * integral.dx)
+            block = self._numbers[number, test.component, name, trial.component]
+            by_block[block] = by_block[block] + matrices if block in by_block else matrices
+        values = self.pattern.zeros(torch.float64)
+        for block, matrices in by_block.items():
+            values = self.pattern.add(values, block, matrices)
+        return values

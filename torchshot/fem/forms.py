@@ -1,88 +1,362 @@
-"""A user's form, and what it is given besides u and v."""
+"""A user's form, as the factor of each slot of v: from a record of it, or else by calling it."""
 
 from __future__ import annotations
 
-import contextlib
-import numbers
-import types
+import logging
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
+from torchshot.fem.expansion import Term, expand
+from torchshot.fem.graph import Graph, Recorder
+from torchshot.fem.helpers import Field
+from torchshot.fem.snapshot import Snapshot
+from torchshot.fem.space import Slot, Space
+from torchshot.linalg.operator import Array
+from torchshot.linalg.tracing import is_tracked
+
+log = logging.getLogger(__name__)
 
 #: Takes u, v and w, and returns the integrand at each quadrature point.
 Form = Callable[..., Tensor]
+
+U, V = "(u)", "(v)"  # No name in w can be one of these.
+ROUNDING = 1e-9  # Relative. The terms of a form may cancel, so it is far above ε.
+UNDERFLOW = 1e-250  # A smaller value may come from a coefficient that has lost its digits.
+DISTINCT = 4099  # Random values in a trial. Further points repeat them.
 
 NUMPY_INSIDE = (
     "hands u, v or sigma to NumPy, which autograd cannot follow: use torch's functions, such as "
     "torch.exp, and the helpers of torchshot.fem in place of those of skfem.helpers."
 )
+NOT_LINEAR_IN_V = (
+    "is not linear in v: each of its terms needs v or a derivative of v as a factor, once, and at "
+    "its own point."
+)
+
+
+class Input(NamedTuple):
+    """An array that a form can read: of u, of v, or of a name in w."""
+
+    name: str
+    part: int = 0
+    kind: str = "value"
+
+
+class Layout(NamedTuple):
+    """What a form finds under one name."""
+
+    kinds: list[tuple[str, ...]]  #: For each part. With only a value, it is a plain tensor.
+    is_composite: bool = False
+
+    @classmethod
+    def of(cls, space: Space) -> Layout:
+        kinds = [tuple(space.shapes_of(part).rows) for part in range(len(space.parts))]
+        return cls(kinds, space.is_composite)
+
+    def inputs(self, name: str) -> list[Input]:
+        return [Input(name, part, kind) for part, kinds in enumerate(self.kinds) for kind in kinds]
+
+
+class Values(dict[Input, Tensor]):
+    """The inputs at the points. Each is made when it is first read."""
+
+    def __init__(self, make: Callable[[Input], Tensor]) -> None:
+        self._make = make
+
+    def __missing__(self, key: Input) -> Tensor:
+        self[key] = value = self._make(key)
+        return value
+
+    def replaced(self, changes: Mapping[Input, Tensor]) -> Values:
+        values = Values(self.__getitem__)
+        values.update(changes)
+        return values
+
+
+class Signature(NamedTuple):
+    """How a form is called."""
+
+    name: str  #: What messages call the form.
+    space: Space  #: Of u and v.
+    layouts: dict[str, Layout]  #: Of u, v and the names in w.
+    absent: dict[str, str]  #: Why w lacks these names.
+
+    def slots(self, name: str) -> dict[Input, Array]:
+        """Those of each input of u or of v."""
+        return {key: self.space.slots(*key[1:]) for key in self.layouts[name].inputs(name)}
+
+    def call(self, form: Form, values: Mapping[Input, Tensor], wrap: Any = Field.of) -> Tensor:
+        """The integrand. `wrap` makes a `Field`, as `Field.of` does."""
+
+        def argument(name: str) -> Any:
+            if name not in self.layouts:
+                known = ", ".join(x for x in self.layouts if x not in (U, V))
+                remedy = self.absent.get(name, "Name a known function in the PDE's `fields`.")
+                raise InputError(f"w has no {name}; it has {known}. {remedy}")
+            parts = [part(name, *each) for each in enumerate(self.layouts[name].kinds)]
+            return tuple(parts) if self.layouts[name].is_composite else parts[0]
+
+        def part(name: str, number: int, kinds: tuple[str, ...]) -> Tensor:
+            value = values[Input(name, number)]
+            if len(kinds) == 1:
+                return value
+            return wrap(value, kinds, lambda kind: values[Input(name, number, kind)])
+
+        try:
+            return form(argument(U), argument(V), Parameters(argument))
+        except RuntimeError as error:
+            if "numpy()" in str(error):  # torch has no class for this error.
+                raise InputError(f"{self.name} {NUMPY_INSIDE}") from error
+            raise
+
+    def checked(self, result: Any) -> Tensor:
+        points = self.space.points
+        if not isinstance(result, Tensor) or result.shape != points:
+            found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+            raise InputError(
+                f"{self.name} returned {found}, and not a tensor of shape {points}, with one "
+                "number for each element and point: sum over the components, by dot or ddot."
+            )
+        return result
 
 
 class Parameters:
-    """The `w` of a form: `w.sigma`, `w.x`, `w.h`, `w.n` on facets, and the PDE's `fields`."""
+    """The `w` of a form: the unknowns, `w.x`, `w.h`, `w.n` on facets, and the PDE's `fields`."""
 
-    def __init__(self, makers: Mapping[str, Callable[[], Any]]) -> None:
-        self._makers = makers
+    def __init__(self, make: Callable[[str], Any]) -> None:
+        self.__make = make
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name not in self._makers:
-            raise InputError(
-                f"w has no {name}; it has {', '.join(self._makers)}. Name a known function in the "
-                "PDE's `fields`. The normal n exists only in a boundary term."
-            )
-        setattr(self, name, value := self._makers[name]())
+        setattr(self, name, value := self.__make(name))
         return value
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
 
 
-class FrozenForm:
-    """A form whose outer variables keep the values that they have now.
+class Integrand(ABC):
+    """A form is linear in v. So the factors of v's slots, its fluxes, say all of it."""
 
-    A form is called long after it was written. In a loop over frequencies, each form would
-    otherwise see only the last frequency.
+    tests: list[Slot]  #: The slots of v that it may read.
+
+    @abstractmethod
+    def fluxes(self, values: Values, tests: list[Slot]) -> list[Tensor]:
+        """Those of these slots. Each broadcasts to the points."""
+
+    @abstractmethod
+    def inputs(self, test: Slot) -> list[Input]:
+        """What the flux of this slot may depend on."""
+
+    @property
+    @abstractmethod
+    def live(self) -> list[Tensor]:
+        """The tensors of its own that it reads at each use."""
+
+    def check(self, values: Values) -> None:
+        """Refuse a form that is not linear in v at these `values`, unless that has been proved."""
+        return None
+
+    def warn_of_changes(self) -> None:
+        """Say so if a tensor has changed of which it keeps a copy."""
+        return None
+
+
+class Expanded(Integrand):
+    """A form that has been proved to be a sum of `terms`."""
+
+    def __init__(self, graph: Graph, terms: list[Term]) -> None:
+        self.graph, self.terms = graph, terms
+        self.tests = sorted({test for term in terms for test, _ in term.weights})
+
+    def fluxes(self, values: Values, tests: list[Slot]) -> list[Tensor]:
+        self.warn_of_changes()
+        fluxes: dict[Slot, Tensor] = {}
+        known: dict[int, Any] = {}
+        for term in self.terms:
+            if own := [(test, x) for (test, _), x in term.weights.items() if test in tests]:
+                coefficient = term.coefficient(self.graph, values, known)
+            for test, weight in own:
+                share = coefficient if weight == 1 else weight * coefficient
+                fluxes[test] = fluxes[test] + share if test in fluxes else share
+        return [fluxes[test] for test in tests]
+
+    def inputs(self, test: Slot) -> list[Input]:
+        terms = [term for term in self.terms if any(x == test for x, _ in term.weights)]
+        return sorted({key for term in terms for key in self.inputs_of(term)})
+
+    def warn_of_changes(self) -> None:
+        self.graph.warn_of_changes()
+
+    def inputs_of(self, term: Term) -> list[Input]:
+        return sorted(key for key in term.reads(self.graph) if isinstance(key, Input))
+
+    @property
+    def live(self) -> list[Tensor]:
+        return [each.tensor for each in self.graph.live]
+
+
+class Called(Integrand):
+    """Any form. It is called for each slot, with a v that is 1 there and 0 in the others."""
+
+    def __init__(self, form: Form, signature: Signature) -> None:
+        self._snapshot, self._signature = Snapshot(form, signature.name), signature
+        self._slots = signature.slots(V)
+        self.tests = [slot for slots in self._slots.values() for slot in slots.flat]
+
+    def fluxes(self, values: Values, tests: list[Slot]) -> list[Tensor]:
+        points, fluxes = self._signature.space.points, []
+        for test in tests:
+            unit = {}
+            for key, slots in self._slots.items():
+                heights = torch.tensor([x == test for x in slots.flat], dtype=torch.float64)
+                unit[key] = heights.view(*slots.shape, 1, 1).expand(*slots.shape, *points)
+            fluxes.append(self._call(values.replaced(unit)))
+        return fluxes
+
+    def inputs(self, test: Slot) -> list[Input]:
+        return [key for name, x in self._signature.layouts.items() for key in x.inputs(name)]
+
+    @property
+    def live(self) -> list[Tensor]:
+        return self._snapshot.live
+
+    @torch.no_grad()
+    def check(self, values: Values) -> None:
+        points, random = self._signature.space.points, np.random.default_rng(0)
+        v = {key: trial(random, x.shape + points, -1) for key, x in self._slots.items()}
+        shares = zip(
+            self.fluxes(values, self.tests), _by_slot(v, self._slots).values(), strict=True
+        )
+        if not _adds_up([a * b for a, b in shares], self._call(values.replaced(v))):
+            raise InputError(f"{self._signature.name} {NOT_LINEAR_IN_V}")
+
+    def _call(self, values: Values) -> Tensor:
+        return self._signature.checked(self._signature.call(self._snapshot.value, values))
+
+
+class Record:
+    """What one call of a `form` shows. No conclusion is drawn from the numbers in it.
+
+    Args:
+        form: The user's function.
+        signature: How it is called.
+        values: Its inputs for that call, and other ones on which proofs are checked.
+        followed: The names in which derivatives are needed.
+        varying: Those, and all others whose values may change.
     """
 
-    def __init__(self, form: Form, name: str, values: Mapping[str, Any] | None = None) -> None:
-        if not callable(form) or hasattr(form, "assemble"):
-            raise InputError(
-                f"{name} is a {type(form).__name__}: pass a plain function of u, v and w, with "
-                "none of scikit-fem's decorators."
-            )
-        self._original, self.name, self._form = form, name, form
-        self._numbers: dict[str, Any] = {}
-        if isinstance(form, types.FunctionType):
-            self._form = self._frozen(form, values or {})
+    def __init__(
+        self,
+        form: Form,
+        signature: Signature,
+        values: tuple[Values, Values],
+        followed: set[str],
+        varying: set[str],
+    ) -> None:
+        self._form, self._signature, self._values = form, signature, values[1]
+        recorder, leaves = Recorder(), dict[Input, Tensor]()
+        keys: dict[int, Input] = {}
 
-    def __call__(self, u: Tensor, v: Tensor, w: Parameters) -> Any:
-        try:
-            return self._form(u, v, w)
-        except RuntimeError as error:
-            if "numpy()" in str(error):  # torch has no class for this error.
-                raise InputError(f"{self.name} {NUMPY_INSIDE}") from error
-            raise
+        def make(key: Input) -> Tensor:
+            with recorder.paused():
+                value = values[0][key].detach()
+                if key.name in varying:  # The first point's values do for all, and take no memory.
+                    first = value[..., :1, :1] if value.ndim else value
+                    leaves[key] = first.clone().requires_grad_(key.name in followed)
+                    value = leaves[key].expand(value.shape)
+                    recorder.add_input(value, key)
+                    keys[id(value)] = key
+                return value
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        # pickle stores a function by its name, so the numbers that it reads travel beside it.
-        return type(self), (self._original, self.name, self._numbers)
+        def wrap(value: Tensor, *derivatives: Any) -> Field:
+            with recorder.paused():
+                field = Field.of(value, *derivatives)
+                if key := keys.get(id(value)):
+                    recorder.add_input(field, key)
+                return field
 
-    def __deepcopy__(self, memo: Any) -> FrozenForm:
-        return self
+        with recorder:
+            result = signature.call(form, Values(make), wrap)
+        self._output, self._graph = recorder.ref(signature.checked(result)), recorder.graph
+        self.is_complex = result.is_complex()
+        #: The names through which autograd can follow the form.
+        self.followed = {key.name for key in _followed(result, leaves)}
+        if self._graph.live:
+            tables = Snapshot(form, signature.name, is_quiet=True).tables
+            for each in self._graph.live:
+                each.look_in(tables)
 
-    def _frozen(self, form: types.FunctionType, values: Mapping[str, Any]) -> Form:
-        scope, cells = {**form.__globals__, **values}, []
-        for cell in form.__closure__ or ():
-            with contextlib.suppress(ValueError):  # An empty cell stays as it is.
-                cell = types.CellType(cell.cell_contents)
-            cells.append(cell)
-        read = (name for name in form.__code__.co_names if name in scope)
-        self._numbers = {x: scope[x] for x in read if isinstance(scope[x], numbers.Number)}
-        copy = types.FunctionType(form.__code__, scope, None, form.__defaults__, tuple(cells))
-        copy.__kwdefaults__ = form.__kwdefaults__
-        return copy
+    def as_linear(self) -> Expanded | None:
+        """The form as terms in u and v, if it is proved to be affine in u."""
+        return self._expanded(self._signature.slots(U))
+
+    def as_general(self) -> Integrand:
+        if found := self._expanded({}):
+            return found
+        log.debug("%s is called for each slot of v, which is slow.", self._signature.name)
+        return Called(self._form, self._signature)
+
+    @torch.no_grad()
+    def _expanded(self, trials: dict[Input, Array]) -> Expanded | None:
+        graph, values, tests = self._graph, self._values, self._signature.slots(V)
+        terms = expand(graph, self._output, tests, trials) if graph.is_complete else None
+        if terms is None:
+            return None
+        # A second call, on other values than the first, would show what the record has missed.
+        v, u, shares = _by_slot(values, tests), _by_slot(values, trials), []
+        known: dict[int, Any] = {}
+        for term in terms:
+            coefficient = term.coefficient(graph, values, known)
+            for (test, own), weight in term.weights.items():
+                share = weight * coefficient * v[test]
+                shares.append(share if own is None else share * u[own])
+        is_same = _adds_up(shares, self._signature.call(self._form, values))
+        return Expanded(graph, terms) if is_same else None
+
+
+def check_form(form: Any, name: str) -> None:
+    if not callable(form) or hasattr(form, "assemble"):
+        raise InputError(
+            f"{name} is a {type(form).__name__}: pass a plain function of u, v and w, with none of "
+            "scikit-fem's decorators."
+        )
+
+
+def trial(random: np.random.Generator, shape: tuple[int, ...], low: float = 0.25) -> Tensor:
+    """Values from `low` to ¾, which differ from point to point."""
+    count = math.prod(shape)
+    distinct = torch.from_numpy(random.uniform(low, 0.75, min(count, DISTINCT)))
+    return distinct.repeat(math.ceil(count / DISTINCT))[:count].view(shape)
+
+
+def _followed(result: Tensor, leaves: dict[Input, Tensor]) -> list[Input]:
+    if not is_tracked(result):
+        return []
+    seen, reached, pending = set(), set(), [result.grad_fn]
+    while pending:
+        if (step := pending.pop()) is not None and step not in seen:
+            seen.add(step)
+            reached.add(id(getattr(step, "variable", None)))
+            pending += [source for source, _ in step.next_functions]
+    return [key for key, leaf in leaves.items() if id(leaf) in reached]
+
+
+def _by_slot(values: Mapping[Input, Tensor], slots: dict[Input, Array]) -> dict[Slot, Tensor]:
+    return {x: values[key][i] for key, own in slots.items() for i, x in np.ndenumerate(own)}
+
+
+def _adds_up(shares: list[Tensor], total: Tensor) -> bool:
+    """Whether the `shares` give the `total` to rounding, wherever they are numbers."""
+    gap, size = total, total.abs()
+    for share in shares:
+        gap, size = gap - share, size + share.abs()
+    return not (gap.abs() > ROUNDING * size + UNDERFLOW).any()

@@ -15,54 +15,104 @@ from torchshot.errors import InputError
 
 
 class Field(Tensor):
-    """A function's values at the quadrature points. `grad` is its gradient in space."""
+    """A function's values at the quadrature points, with its derivatives in space."""
 
     # Results of operations are plain tensors: they are other functions, with other gradients.
     __torch_function__: Any = torch._C._disabled_torch_function_impl
-    _gradient: Tensor | Callable[[], Tensor]
+    kinds: tuple[str, ...]  #: "value", and those of grad, div, curl and hess that it has.
+    _derive: Callable[[str], Tensor]
 
     @staticmethod
-    def of(value: Tensor, gradient: Tensor | Callable[[], Tensor]) -> Field:
-        """`gradient` may be a function, which is called if a form asks for it."""
+    def of(value: Tensor, kinds: tuple[str, ...], derive: Callable[[str], Tensor]) -> Field:
+        """`derive` gives a derivative of one of these `kinds`, if a form asks for it."""
         field = value.as_subclass(Field)
-        field._gradient = gradient
+        field.kinds, field._derive = kinds, derive
         return field
+
+    def derivative(self, kind: str) -> Tensor:
+        if kind not in self.kinds:
+            raise InputError(
+                f"This field's element has no {kind}: use its {' or '.join(self.kinds)}."
+            )
+        return self._derive(kind)
 
     @property
     def grad(self) -> Tensor:  # type: ignore[override]
-        if not isinstance(self._gradient, Tensor):
-            self._gradient = self._gradient()
-        return self._gradient
+        return self.derivative("grad")
+
+    @property
+    def hess(self) -> Tensor:
+        return self.derivative("hess")
 
 
 def grad(u: Tensor) -> Tensor:
     """The gradient.
 
     Args:
-        u: A field of a form: u, v, `w.sigma`, or one of `fields` that was given by its DOFs.
+        u: A field of a form: u, v, an unknown, or one of `fields` that was given by its DOFs.
 
     Returns:
         Shape (components…, directions, elements, points).
     """
-    if not isinstance(u, Field):
-        raise InputError(
-            "grad takes u, v, w.sigma or a field that was given by its DOFs, and not an expression "
-            "of them: apply the chain rule yourself, as in grad(u)[0] for grad(u[0])."
-        )
-    return u.grad
+    return _checked_field(u, "grad").grad
 
 
 def div(u: Tensor) -> Tensor:
     """The divergence.
 
     Args:
-        u: A vector field of a form, such as u or v.
+        u: A vector field of a form, on Lagrange or Raviart-Thomas elements.
 
     Returns:
         A scalar, with shape (elements, points).
     """
-    gradient = grad(u)
+    field = _checked_field(u, "div")
+    if "grad" not in field.kinds:
+        return field.derivative("div")
+    gradient = field.grad
     return gradient[0] if gradient.ndim == 3 and len(gradient) == 1 else trace(gradient)
+
+
+def curl(u: Tensor) -> Tensor:
+    """The curl.
+
+    Args:
+        u: A vector field of a form, on Lagrange or Nédélec elements. In 2D, it may be a scalar.
+
+    Returns:
+        In 3D, a vector. In 2D, the scalar ∂u₁/∂x − ∂u₀/∂y; or of a scalar, (∂u/∂y, −∂u/∂x).
+    """
+    field = _checked_field(u, "curl")
+    if "grad" not in field.kinds:
+        return field.derivative("curl")
+    d = field.grad
+    if d.shape[:-2] == (2,):
+        return torch.stack([d[1], -d[0]])
+    if d.shape[:-2] == (2, 2):
+        return d[1, 0] - d[0, 1]
+    if d.shape[:-2] == (3, 3):
+        return torch.stack([d[2, 1] - d[1, 2], d[0, 2] - d[2, 0], d[1, 0] - d[0, 1]])
+    raise InputError(f"curl needs a vector in 2D or 3D, or a scalar in 2D, and got {_describe(u)}.")
+
+
+def cross(a: Any, b: Any) -> Tensor:
+    """a × b. Nothing is conjugated.
+
+    Args:
+        a: A vector, with shape (2 or 3, elements, points). A list of numbers is a vector too.
+        b: Another.
+
+    Returns:
+        In 3D, a vector. In 2D, the scalar a₀b₁ − a₁b₀.
+    """
+    a, b = _at_points(a, 1), _at_points(b, 1)
+    if a.shape[:-2] == b.shape[:-2] == (2,):
+        return a[0] * b[1] - a[1] * b[0]
+    if a.shape[:-2] == b.shape[:-2] == (3,):
+        return torch.stack([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+    raise InputError(
+        f"cross takes two vectors of 2 or 3 components, and got {_describe(a)} and {_describe(b)}."
+    )
 
 
 def sym_grad(u: Tensor) -> Tensor:
@@ -129,7 +179,7 @@ def trace(matrix: Tensor) -> Tensor:
         A scalar, with shape (elements, points).
     """
     _require_matrix(matrix, "trace")
-    return matrix.diagonal(0, 0, 1).sum(-1)
+    return sum((matrix[i, i] for i in range(1, min(matrix.shape[:2]))), matrix[0, 0])
 
 
 def transpose(matrix: Tensor) -> Tensor:
@@ -157,6 +207,20 @@ def eye(value: Any, n: int) -> Tensor:
     """
     value = _at_points(value, 0)
     return torch.eye(n, dtype=value.dtype)[:, :, None, None] * value
+
+
+def _checked_field(u: Any, name: str) -> Field:
+    if isinstance(u, tuple):
+        raise InputError(
+            f"{name} got all the parts of a composite element: unpack them first, as in "
+            "`(velocity, pressure), (test, test_pressure) = u, v`."
+        )
+    if not isinstance(u, Field):
+        raise InputError(
+            f"{name} takes u, v, an unknown or a field that was given by its DOFs, and not an "
+            "expression of them: apply the chain rule yourself, as in grad(u)[0] for grad(u[0])."
+        )
+    return u
 
 
 def _require_matrix(matrix: Tensor, name: str) -> None:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import skfem
@@ -13,124 +13,184 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.fem.forms import FrozenForm, Parameters
-from torchshot.fem.helpers import Field
-from torchshot.fem.known import at_points, checked_field, evaluated
+from torchshot.fem.forms import (
+    ROUNDING,
+    Form,
+    Input,
+    Integrand,
+    Layout,
+    Record,
+    Signature,
+    U,
+    V,
+    Values,
+    trial,
+)
+from torchshot.fem.known import Known, KnownAtPoints
 from torchshot.fem.space import Slot, Space
+from torchshot.fem.unknowns import space_for
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import lasting
-from torchshot.linalg.tracing import is_tracked
+from torchshot.linalg.tracing import is_tracked, outside_transforms
+from torchshot.problems.unknowns import Unknowns
+
+ONLY_ON_FACETS = "It lives on facets, so read it in a term of `boundary` on those."
+
+
+class Derivative(NamedTuple):
+    """That of a function of the inputs, at each point, in one slot of u or of an unknown."""
+
+    name: str
+    slot: Slot
+    values: Tensor
+
+
+class NotPointwise(Exception):
+    """A form's value at one point depends on an input at another, as through a mean."""
 
 
 class Integral:
     """∫ form(u, v, w) on the elements of `basis`. It computes in double precision, on the host.
 
-    The form is linear in v. So its values for a v that is 1 in one slot, its fluxes, say all of it.
+    `label` is what messages call the form. The PDE sets `integrand`, from what `record` shows.
     """
+
+    integrand: Integrand
 
     def __init__(
         self,
-        form: FrozenForm,
+        label: str,
         basis: skfem.AbstractBasis,
         space: Space,
-        sigma_space: Space,
-        fields: dict[str, list[Any]],
+        unknowns: Unknowns,
+        fields: Mapping[str, Known],
     ) -> None:
-        self.form, self.space, self.sigma_space = form, space, sigma_space
-        self._basis, self.fields = basis, fields
-        with lasting():
-            self.dx = torch.from_numpy(np.ascontiguousarray(basis.dx))
-        self.test_slots = space.slots  #: Those of v that the form reads.
-        #: Whether the form takes a constant u or v with axes of length 1, which is much faster.
-        self.takes_compact = False
-        self._geometry_names = ["x", "h", *(["n"] if hasattr(basis, "normals") else [])]
-        self._known: dict[tuple[str, int], Any] = {}
+        self.space, self._basis, self.slices = space, basis, unknowns.slices
+        self.dx = torch.from_numpy(np.ascontiguousarray(basis.dx))
+        self._known: dict[tuple[Input, int], Tensor] = {}
+        found = {name: space_for(each, basis, space) for name, each in unknowns.items()}
+        #: Of u, and of the unknowns that exist here.
+        self.spaces = {U: space} | {name: x for name, x in found.items() if x is not None}
+        absent = {name: ONLY_ON_FACETS for name in found if name not in self.spaces}
+        absent["n"] = "The normal n exists only in a boundary term."
+        geometry = ["x", "h", *(["n"] if hasattr(basis, "normals") else [])]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_known": {}}
+        self.fields: dict[str, KnownAtPoints] = {}
+        self.refused: dict[str, InputError] = {}  #: Why these fields do not fit its points.
+        spaces = [
+            x for name, x in self.spaces.items() if name == U or not unknowns[name].is_constant
+        ]
+        for name, known in fields.items():
+            try:
+                self.fields[name] = KnownAtPoints(
+                    known, spaces, partial(self._fixed, Input("x"), 0)
+                )
+            except Exception as error:  # A function of x need only work where a form reads it.
+                self.refused[name], absent[name] = error, str(error)  # type: ignore[assignment]
+        layouts = {name: Layout.of(x) for name, x in (self.spaces | {V: space}).items()}
+        layouts |= {name: Layout([("value",)]) for name in geometry}
+        layouts |= {name: each.layout for name, each in self.fields.items()}
+        self.signature = Signature(label, space, layouts, absent)
 
-    def __call__(self, u: Field, v: Field, sigma: Field, source: int = 0) -> Any:
-        """The integrand, as the form returns it."""
-        names = [*self._geometry_names, *self.fields]
-        makers = {name: partial(self._known_function, name, source) for name in names}
-        return self.form(u, v, Parameters({"sigma": lambda: sigma, **makers}))
+    def __getstate__(self) -> dict[str, object]:
+        return self.__dict__ | {"_known": {}, "refused": {}}
 
-    def flux(self, u: Field, slot: Slot, sigma: Field, source: int = 0) -> Tensor:
-        """The factor of one slot of v, at each point."""
-        v = self.space.unit(slot, is_compact=self.takes_compact)
-        return self(u, v, sigma, source).expand(self.space.points)
+    @property
+    def live(self) -> list[Tensor]:
+        """The tensors that it reads at each use."""
+        return self.integrand.live + [x for each in self.fields.values() for x in each.live]
 
-    def add_residual(self, total: Tensor, u: Field, sigma: Field, source: int) -> Tensor:
+    def differs_by_source(self, name: str) -> bool:
+        return name in self.fields and self.fields[name].count > 1
+
+    def is_live(self, name: str) -> bool:
+        return name in self.fields and self.fields[name].is_live
+
+    def record(self, form: Form, is_complex: bool) -> Record:
+        """Call `form` with a real or a complex u."""
+        followed = {V, *self.spaces}
+        varying = {x for x in self.fields if self.differs_by_source(x) or self.is_live(x)}
+        values = self.made_up(0, is_complex), self.made_up(-1, is_complex)
+        return Record(form, self.signature, values, followed, followed | varying)
+
+    def made_up(self, source: int, is_complex: bool) -> Values:
+        """Inputs with random values for u, v and the unknowns."""
+        random = np.random.default_rng(abs(source))
+
+        def make(key: Input) -> Tensor:
+            if key.name != V and key.name not in self.spaces:
+                return self._fixed(key, source)
+            space = self.spaces.get(key.name, self.space)
+            shape = space.slots(key.part, key.kind).shape + space.points
+            value = trial(random, shape)
+            return value + 1j * trial(random, shape) if is_complex and key.name == U else value
+
+        return Values(make)
+
+    def sigma_values(self, sigma: Tensor) -> Values:
+        """The inputs that all sources share."""
+        sigma = sigma.double().cpu()
+
+        def make(key: Input) -> Tensor:
+            if key.name not in self.spaces:
+                return self._fixed(key, 0)
+            return self.spaces[key.name].evaluate(sigma[self.slices[key.name]], key.part, key.kind)
+
+        return Values(make)
+
+    def values(self, shared: Values, source: int, u: Tensor | None = None) -> Values:
+        """The inputs of one `source`, whose state has the DOFs `u`."""
+
+        def make(key: Input) -> Tensor:
+            if key.name == U and u is not None:
+                return self.space.evaluate(u, key.part, key.kind)
+            return self._fixed(key, source) if self.differs_by_source(key.name) else shared[key]
+
+        return Values(make)
+
+    def add_residual(self, total: Tensor, values: Values) -> Tensor:
         """`total` plus the integral for each shape function v."""
-        for slot in self.test_slots:
-            total = self.space.add_integrals(
-                total, slot, self.flux(u, slot, sigma, source) * self.dx
-            )
+        tests = self.integrand.tests
+        for test, flux in zip(tests, self.integrand.fluxes(values, tests), strict=True):
+            total = self.space.add_integrals(total, test, flux * self.dx)
         return total
 
     def derivatives(
-        self, u: Field, sigma: Field, source: int, in_sigma: bool, only: Slot | None = None
-    ) -> Iterable[tuple[Slot, Slot, Tensor]]:
-        """(slot of v, slot of u or σ, derivative of that flux in it), where that is not zero.
+        self, function: Callable[[Values], Tensor], values: Values, inputs: list[Input], check: bool
+    ) -> list[Derivative]:
+        """Those of `function` in the slots of these `inputs`, where they are not zero.
 
-        Of a form that is not complex-differentiable in u, it is the part that is. `only`
-        picks one slot of v.
+        Of a function that is not complex-differentiable, they are the part that is. With `check`,
+        it raises `NotPointwise` unless they are the whole derivative at these very `values`.
         """
-        varied, space = (sigma, self.sigma_space) if in_sigma else (u, self.space)
+        if not inputs:
+            return []
+        points = self.space.points
+        slots = [self.spaces[key.name].slots(key.part, key.kind) for key in inputs]
 
-        def flux(slot: Slot, value: Tensor, gradient: Tensor) -> Tensor:
-            field = Field.of(value, gradient)
-            return self.flux(*((u, slot, field) if in_sigma else (field, slot, sigma)), source)
+        def of_rows(rows: Tensor) -> Tensor:
+            pieces = zip(inputs, slots, rows.split([x.size for x in slots]), strict=True)
+            own = {key: piece.view(*x.shape, *points) for key, x, piece in pieces}
+            return function(values.replaced(own)).expand(points)
 
-        inputs = varied.as_subclass(Tensor), varied.grad
-        for slot in self.test_slots if only is None else [only]:
-            evaluation = Evaluation(partial(flux, slot), *inputs)
-            for index, trial_slots in enumerate(_value_and_gradient(space)):
-                if (derivative := _pointwise(evaluation, index, inputs[index])) is None:
-                    continue
-                for trial, values in zip(trial_slots, derivative.flatten(0, -3), strict=True):
-                    if is_tracked(values) or values.any():
-                        yield slot, trial, values
+        rows = torch.cat([values[key].reshape(-1, *points) for key in inputs])
+        if (found := _pointwise(Evaluation(of_rows, rows), rows.is_complex(), check)) is None:
+            return []
+        labels = [(key.name, slot) for key, x in zip(inputs, slots, strict=True) for slot in x.flat]
+        pairs = zip(labels, found, strict=True)
+        return [Derivative(*label, x) for label, x in pairs if is_tracked(x) or x.any()]
 
-    def on_other_points(self, points: tuple[int, int]) -> Integral:
-        """The same form on made-up `points`. Its w has only σ, and the fields that are numbers."""
-        twin = copy.copy(self)
-        twin.space, twin.sigma_space = copy.copy(self.space), copy.copy(self.sigma_space)
-        twin.space.points = twin.sigma_space.points = points
-        twin._geometry_names = []
-        twin.fields = {
-            name: values
-            for name, values in self.fields.items()
-            if all(getattr(value, "ndim", None) == 0 for value in values)
-        }
-        return twin
-
-    def check_fields(self) -> None:
-        """Refuse a field that cannot be had at this integral's points."""
-        for name, values in self.fields.items():
-            for source in range(len(values)):
-                self._known_function(name, source)
-
-    def _known_function(self, name: str, source: int) -> Any:
-        values = self.fields.get(name, [None])
-        key = name, source % len(values)
-        if key in self._known:
-            return self._known[key]
-        value = values[key[1]]
-        if isinstance(value, Tensor) and is_tracked(value):  # It may change, and need a new graph.
-            return self._at_points(value, name)
-        with lasting():
-            found = self._geometry(name) if value is None else self._at_points(value, name)
-            if isinstance(found, Field):
-                found = Field.of(found, found.grad)
-        if not is_tracked(found):
-            self._known[key] = found
-        return found
-
-    def _at_points(self, value: Any, name: str) -> Any:
-        if callable(value):
-            value = checked_field(evaluated(value, self._known_function("x", 0)), name)
-        return at_points(value, name, [self.space, self.sigma_space])
+    def _fixed(self, key: Input, source: int) -> Tensor:
+        """The geometry, or a field."""
+        field = self.fields.get(key.name)
+        if field is not None and field.is_live:
+            return field.read(source, key.part, key.kind)
+        source = 0 if field is None else source % field.count
+        if (key, source) not in self._known:
+            with lasting(), outside_transforms():
+                found = self._geometry(key.name) if field is None else field.read(source, *key[1:])
+                self._known[key, source] = found
+        return self._known[key, source]
 
     def _geometry(self, name: str) -> Tensor:
         if name == "n":
@@ -139,61 +199,21 @@ class Integral:
         return torch.tensor(np.array(make()))
 
 
-def _value_and_gradient(space: Space) -> tuple[list[Slot], list[Slot]]:
-    values = [slot for slot in space.slots if not slot.derivative]
-    return values, [slot for slot in space.slots if slot.derivative]
-
-
-def _pointwise(evaluation: Evaluation, index: int, variable: Tensor) -> Tensor | None:
-    """The derivative of each point's value in that point's input, with a leading axis."""
+def _pointwise(evaluation: Evaluation, is_complex_variable: bool, check: bool) -> Tensor | None:
+    """The derivative of each point's value in that point's inputs."""
     ones = torch.ones_like(evaluation.value)
-    if (real := evaluation.pullback(index, ones)) is None:
+    if (real := evaluation.pullback(0, ones)) is None:
         return None
-    if ones.is_complex():
-        imaginary = evaluation.pullback(index, 1j * ones)
-        assert imaginary is not None
-        real = (
-            (real - 1j * imaginary).conj() / 2 if variable.is_complex() else real + 1j * imaginary
-        )
-    return real[None]
-
-
-def sigma_space_for(basis: skfem.AbstractBasis, space: Space, sigma_basis: Any) -> Space:
-    """σ's shape functions at the points of `basis`. `sigma_basis` may be the cells' regions."""
-    if not isinstance(sigma_basis, skfem.AbstractBasis):
-        labels = sigma_basis if basis.tind is None else sigma_basis[basis.tind]
-        return Space.of_regions(labels, sigma_basis.max() + 1, space)
-    if sigma_basis is basis:
-        return space
-    if not is_on_same_mesh(basis, sigma_basis):
-        return _on_part_of_mesh(basis, sigma_basis)
-    has_same_points = (
-        isinstance(basis, skfem.CellBasis)
-        and np.array_equal(basis.X, sigma_basis.X)
-        and basis.tind is sigma_basis.tind
-    )
-    own = sigma_basis if has_same_points else basis.with_element(sigma_basis.elem)
-    return Space.of(own, "sigma_basis")
-
-
-def _on_part_of_mesh(basis: skfem.AbstractBasis, sigma_basis: Any) -> Space:
-    """σ is zero outside its own cells."""
-    corners, own = (
-        mesh.p.T[mesh.t.T].reshape(mesh.nelements, -1) for mesh in (basis.mesh, sigma_basis.mesh)
-    )
-    numbers = {cell.tobytes(): number for number, cell in enumerate(own)}
-    cells = np.array([numbers.get(cell.tobytes(), -1) for cell in corners])
-    if (cells >= 0).sum() < len(own):
-        raise InputError(
-            "sigma_basis is on another mesh: make it by `basis.with_element(...)`, or on a part of "
-            "the mesh from `basis.mesh.restrict(cells)`."
-        )
-    # The functions are those of the whole mesh, with the numbers of the part.
-    whole = Space.of(basis.with_element(sigma_basis.elem), "sigma_basis")
-    cells = cells if basis.tind is None else cells[basis.tind]
-    return whole.on_part(Space.of(sigma_basis, "sigma_basis"), cells)
-
-
-def is_on_same_mesh(basis: skfem.AbstractBasis, other: skfem.AbstractBasis) -> bool:
-    mesh, second = basis.mesh, other.mesh
-    return mesh is second or (np.array_equal(mesh.t, second.t) and np.array_equal(mesh.p, second.p))
+    imaginary = evaluation.pullback(0, 1j * ones) if ones.is_complex() else None
+    if check:
+        # If each value depends on its own point alone, a factor on it passes to its derivative.
+        factors = trial(np.random.default_rng(0), ones.shape, -1)
+        with torch.no_grad():
+            seed = factors if imaginary is None else (1 + math.pi * 1j) * factors
+            wanted = factors * (real if imaginary is None else real + math.pi * imaginary)
+            gap = (evaluation.pullback(0, seed) - wanted).abs()
+            if (gap.amax((1, 2)) > ROUNDING * wanted.abs().amax((1, 2))).any():
+                raise NotPointwise
+    if imaginary is None:
+        return real
+    return (real - 1j * imaginary).conj() / 2 if is_complex_variable else real + 1j * imaginary

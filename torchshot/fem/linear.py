@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,136 +15,175 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError
 from torchshot.fem.assembly import Block, ElementMatrices, Part, Pattern
-from torchshot.fem.equation import Derivatives, WeakEquation
-from torchshot.fem.helpers import Field
-from torchshot.fem.probing import LARGE, LinearForm, Term
-from torchshot.fem.space import Slot, over_points
+from torchshot.fem.equation import Entries, Statement, WeakEquation, varied_inputs
+from torchshot.fem.expansion import Term
+from torchshot.fem.forms import Expanded, Input, Values
+from torchshot.fem.integral import Derivative, Integral, NotPointwise
+from torchshot.fem.shapes import over_points
+from torchshot.fem.space import Slot
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.operator import Adjoint, Array, Operator, lasting, to_numpy
+from torchshot.linalg.operator import Adjoint, Array, Operator, to_numpy
 from torchshot.linalg.sparse import Sparse
-from torchshot.linalg.tracing import in_transform, is_tracked, may_be_traced
-from torchshot.problems.equation import LinearSystem, followed
+from torchshot.linalg.tracing import may_be_traced
+from torchshot.problems.equation import LinearSystem
+from torchshot.problems.layout import current
 
-MILD = 0.5  # A σ at which the probes have called the form.
 
+@dataclass(eq=False)
+class PlacedTerm:
+    """A term of the integral with this `number`."""
 
-class _Assembled(NamedTuple):
-    """A term of one integral, and for each block of components its number and its matrices."""
-
-    integral: int
+    number: int
+    integral: Integral
+    form: Expanded
     term: Term
-    blocks: list[tuple[int, ElementMatrices]]
+    #: For each block of components that it couples, the block's number and its matrices.
+    blocks: list[tuple[int, ElementMatrices]] = field(default_factory=list)
+
+    @property
+    def is_load(self) -> bool:
+        """Whether it is free of u."""
+        return next(iter(self.term.weights))[1] is None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether it depends on no unknown and on no parameter."""
+        reads = self.term.reads(self.form.graph)
+        is_field = (isinstance(x, Input) and x.name in self.integral.fields for x in reads)
+        return all(is_field) and not any(self.integral.is_live(x.name) for x in self._inputs)
+
+    @property
+    def differs_by_source(self) -> bool:
+        return any(self.integral.differs_by_source(key.name) for key in self._inputs)
+
+    def coefficient(self, values: Values, known: dict[int, Any] | None = None) -> Tensor:
+        return self.term.coefficient(self.form.graph, values, {} if known is None else known)
+
+    def derivatives(self, values: Values) -> list[Derivative]:
+        """Those of the coefficient in the unknowns."""
+        varied = varied_inputs(self.integral, self._inputs, True)
+        return self.integral.derivatives(self.coefficient, values, varied, check=True)
+
+    def fluxes(self, u: Tensor) -> dict[Slot, Tensor | float]:
+        """For a coefficient of 1, and the state with the DOFs `u`."""
+        trials = sorted({trial for _, trial in self.term.weights if trial is not None})
+        slots = dict(zip(trials, self.integral.space.at_slots(u, trials), strict=True))
+        fluxes: dict[Slot, Tensor | float] = {}
+        for (test, trial), weight in self.term.weights.items():
+            share = weight if trial is None else weight * slots[trial]
+            fluxes[test] = fluxes[test] + share if test in fluxes else share
+        return fluxes
+
+    @property
+    def _inputs(self) -> list[Input]:
+        return self.form.inputs_of(self.term)
+
+
+def placed_terms(integrals: list[Integral], forms: list[Expanded]) -> list[PlacedTerm]:
+    pairs = enumerate(zip(integrals, forms, strict=True))
+    return [PlacedTerm(i, own, form, term) for i, (own, form) in pairs for term in form.terms]
 
 
 class LinearWeakEquation(WeakEquation):
-    """A(σ)u = f − A_fixed(σ) values − b(σ). b is the integral of what the form has besides u."""
+    """A(σ)u = f − A_fixed(σ) values − b(σ). b is the integral of the `terms` that are free of u."""
 
     is_linear_in_u = True
-    #: A b that seems not to depend on σ, after the marks by which each use confirms that.
-    _constant_load: tuple[list[Tensor], Tensor] | None = None
 
-    def set_terms(self, forms: Sequence[LinearForm]) -> None:
-        """Prepare the assembly of these `forms`, one for each integral."""
-        blocks: list[Block] = []
-        assembled = [
-            _Assembled(number, term, self._blocks_of(number, term, blocks))
-            for number, form in enumerate(forms)
-            for term in form.terms
-        ]
-        n = self.integrals[0].space.size
-        self.pattern = Pattern((n, n), blocks, True)
-        #: By block. Where an element's matrix is a fixed one times a number, a product assembles.
-        self._spreads = {
-            block: self.pattern.spread(block, unit)
-            for each in assembled
-            for block, matrices in each.blocks
-            if (unit := matrices.unit_matrices) is not None
-        }
-        self._varying = [each for each in assembled if each.term.constant is None]
-        self._constant = self.pattern.zeros(torch.float64)
-        for each in assembled:
-            if each.term.constant is not None:
-                self._constant = self._add(self._constant, each, each.term.constant)
+    def __init__(self, statement: Statement, terms: list[PlacedTerm]) -> None:
+        super().__init__(statement)
+        self._set_pattern([each for each in terms if not each.is_load])
+        loads = [each for each in terms if each.is_load]
+        self._varying_loads = [each for each in loads if not each.is_constant]
+        constant_loads = [each for each in loads if each.is_constant]
+        #: The part of b that never changes, with one column or with one for each source.
+        self._constant_load: Tensor | None = None
+        if constant_loads:
+            self._constant_load = self._loads(constant_loads, self._shared(torch.zeros(0))).to(
+                self.u0
+            )
         for integral in self.integrals:  # Only the constant terms may have needed them.
-            integral.space.release_tables()
-        self.loaded = [number for number, form in enumerate(forms) if form.has_load]
-        if self.loaded and all(forms[number].has_constant_load for number in self.loaded):
-            with lasting(), torch.no_grad():
-                sigmas = self.sigma_fields(
-                    torch.full([self.integrals[0].sigma_space.size], MILD, dtype=torch.float64)
-                )
-                self._constant_load = self._load_marks(sigmas), self._load(sigmas, 0)
+            for component in integral.space.components:
+                component.shapes.release_tables()
 
         self.inner = self.pattern.part(self.free, self.free)
-        self.is_symmetric = all(
-            {(b, a) for a, b in term.pairs} == set(term.pairs) for _, term, _ in assembled
-        )
-        mirrored = self.pattern.part(self.free, self.free, transposed=True)
-        self._read, self._read_transposed = self.inner, mirrored
+        self._read = self.inner
+        self._read_transposed = self.pattern.part(self.free, self.free, transposed=True)
         if self.is_symmetric:  # One triangle serves for both, as rounding would hide the symmetry.
-            with lasting():
-                upper = torch.minimum(self.inner.places, mirrored.places)
+            upper = torch.minimum(self.inner.places, self._read_transposed.places)
             self._read = self._read_transposed = self.inner._replace(places=upper)
         self.to_fixed: Part | None = None
         if self.dof_layout.fixed is not None:
-            self.fixed_rows = np.setdiff1d(np.arange(n), self.free)
+            self.fixed_rows = np.setdiff1d(np.arange(statement.shape[0]), self.free)
             self.to_fixed = self.pattern.part(self.free, self.fixed_rows)
         ones = torch.ones(1, dtype=torch.float64).expand(self.pattern.count)
         #: The two patterns as matrices, on which to sample products of q and u.
         self.samplers = [self.sparse(x, ones) for x in (self.inner, self.to_fixed) if x is not None]
 
+    def _set_pattern(self, terms: list[PlacedTerm]) -> None:
+        """Also prepare the assembly of these `terms`, and assemble the constant ones."""
+        blocks: dict[Any, Block] = {}
+        for each in terms:
+            _split_into_blocks(each, blocks)
+        n = self.integrals[0].space.size
+        self.pattern = Pattern((n, n), list(blocks.values()), True)
+        self.is_symmetric = all(
+            each.term.weights == {(b, a): x for (a, b), x in each.term.weights.items()}
+            for each in terms
+        )
+        #: By block. Where an element's matrix is a fixed one times a number, a product assembles.
+        self._spreads = {
+            block: self.pattern.spread(block, unit)
+            for each in terms
+            for block, matrices in each.blocks
+            if (unit := matrices.unit_matrices) is not None
+        }
+        self._varying = [each for each in terms if not each.is_constant]
+        self._constant = self.pattern.zeros(torch.float64)
+        for each in terms:
+            if each.is_constant:
+                self._constant = self._add(self._constant, each, each.coefficient(Values(_nothing)))
+                for block, _ in each.blocks:
+                    self._spreads.pop(block, None)
+
+    def with_sources(self, sources: list[int]) -> Self:
+        twin = super().with_sources(sources)
+        if self._constant_load is not None and self._constant_load.shape[1] > 1:
+            twin._constant_load = self._constant_load[:, sources]
+        return twin
+
     def assemble(self, sigma: Tensor) -> Tensor:
-        """The values of the matrix over all DOFs, followed by those of b."""
-        sigmas, values = self.sigma_fields(sigma), self._constant
+        """The values of the matrix over all DOFs, followed by those of b that vary."""
+        shared, values = self._shared(sigma), self._constant
+        known: dict[int, dict[int, Any]] = defaultdict(dict)
         for each in self._varying:
-            integral, (test, trial) = self.integrals[each.integral], each.term.pairs[0]
-            # A large u drowns the part that is free of u.
-            height = LARGE if each.integral in self.loaded else 1.0
-            u = integral.space.unit(trial, height, integral.takes_compact)
-            flux = integral.flux(u, test, sigmas[each.integral])
-            values = self._add(values, each, flux if height == 1 else flux / height)
-        if not self.loaded:
+            coefficient = each.coefficient(shared[each.number], known[each.number])
+            values = self._add(values, each, coefficient)
+        if not self._varying_loads:
             return values
-        known = None if in_transform() else self._constant_load
-        if known and all(map(_is_plain_copy, self._load_marks(sigmas), known[0])):
-            loads = [known[1]] * len(self.sources)
-        elif any(len(each) > 1 for each in self.integrals[0].fields.values()):
-            loads = [self._load(sigmas, source) for source in self.sources]
-        else:
-            loads = [self._load(sigmas, 0)] * len(self.sources)
-        return torch.cat([values.to(self._wide), torch.stack(loads, 1).flatten()])
+        wide = torch.promote_types(self.place.dtype, torch.float64)
+        loads = self._loads(self._varying_loads, shared)
+        return torch.cat([values.to(wide), loads.flatten().to(wide)])
 
-    def _load(self, sigmas: list[Field], source: int) -> Tensor:
-        total = torch.zeros(self.integrals[0].space.size, dtype=self._wide)
-        for number in self.loaded:
-            integral = self.integrals[number]
-            zero = integral.space.unit(None, is_compact=integral.takes_compact)
-            total = integral.add_residual(total, zero, sigmas[number], source)
-        return total.index_select(0, self.rows)
-
-    def _load_marks(self, sigmas: list[Field]) -> list[Tensor]:
-        """The integrands of b, for one v that has a share in every slot."""
-        marks = []
-        for number in self.loaded:
-            space, is_compact = self.integrals[number].space, self.integrals[number].takes_compact
-            zero, v = space.unit(None, is_compact=is_compact), space.mixture(is_compact)
-            marks.append(self.integrals[number](zero, v, _detached(sigmas[number])))
-        return marks
-
-    def system_of(self, assembled: Tensor, f: Tensor | None = None) -> tuple[Operator, Tensor]:
-        """A and the right-hand side, from what `assemble` returns. `f` replaces the PDE's."""
-        f = self.f if f is None else f
+    def parts_of(self, assembled: Tensor) -> tuple[Operator, Tensor | None]:
+        """A, and what A_fixed and b take from the load. Both are linear in `assembled`."""
         values, b = assembled.tensor_split([self.pattern.count])
-        A = self._inner_matrix(values)
-        load = f - b.view(self.f.shape).to(self.f) if self.loaded else f
+        taken = b.view(len(self.u0), -1).to(self.u0) if len(b) else None
         if self.to_fixed is not None:
-            load = load - self.sparse(self.to_fixed, values) @ self.fixed_values
+            lift = self.sparse(self.to_fixed, values) @ self.fixed_values
+            taken = lift if taken is None else taken + lift
+        return self._inner_matrix(values), taken
+
+    def system_of(self, assembled: Tensor) -> tuple[Operator, Tensor]:
+        """A and the right-hand side, from what `assemble` returns."""
+        (A, taken), load = self.parts_of(assembled), current(self.f)
+        for part in (taken, self._constant_load):
+            load = load if part is None else load - part
         return A, load
 
     @property
     def fixed_values(self) -> Tensor:
         assert self.dof_layout.fixed is not None
-        return self.dof_layout.fixed[self.fixed_rows]
+        return current(self.dof_layout.fixed)[self.fixed_rows]
 
     def residual(self, u: Tensor, sigma: Tensor) -> Tensor:
         A, load = self.system_of(self.assemble(sigma))
@@ -152,31 +193,55 @@ class LinearWeakEquation(WeakEquation):
         return _System(self, sigma)
 
     def matrix(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        return [self.system_of(self.assemble(sigma))[0]]
+        return [self._inner_matrix(self.assemble(sigma))]
 
     def whole_matrices(self, u: Tensor, sigma: Tensor) -> list[Operator]:
         every = np.arange(self.integrals[0].space.size)
         return [self.sparse(self.pattern.part(every, every), self.assemble(sigma))] * u.shape[1]
 
+    def derivative_matrices(
+        self, u: Tensor, sigma: Tensor
+    ) -> tuple[list[Operator], list[Operator]] | None:
+        return self.matrix(u, sigma) * u.shape[1], self.at(sigma).couplings(u)
+
     def couplings(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        blocks = {block for each in self._varying for block, _ in each.blocks}
-        if self.loaded or may_be_traced() or not blocks <= set(self._spreads):
-            return super().couplings(u, sigma)
-        # An element's matrix is a fixed one times a weight. So −∂R/∂σ is the product of two
-        # matrices: from σ to the weights, and from those to the loads that u then gives.
+        """−∂R/∂σ, for each source. It raises `NotPointwise` if those are not sparse."""
+        shared, terms = self._shared(sigma), self._varying + self._varying_loads
+        common = {x: x.derivatives(shared[x.number]) for x in terms if not x.differs_by_source}
+        is_spread = all(block in self._spreads for each in terms for block, _ in each.blocks)
+        if is_spread and any(common.values()) and not (self._varying_loads or may_be_traced()):
+            return self._couplings_by_products(u, common)
+
+        def entries(column: Tensor, source: int) -> Iterator[Entries]:
+            for each in terms:
+                own = each.integral.values(shared[each.number], source)
+                derivatives = common[each] if each in common else each.derivatives(own)
+                for test, flux in each.fluxes(column).items() if derivatives else ():
+                    for name, slot, values in derivatives:
+                        yield Entries(each.number, test, Derivative(name, slot, values * flux))
+
+        jacobian, pairs = self.jacobian(True), zip(self.whole(u).T, self.sources, strict=True)
+        return [self.sparse(jacobian.free, -jacobian.assemble(entries(*pair))) for pair in pairs]
+
+    def _couplings_by_products(
+        self, u: Tensor, derivatives: dict[PlacedTerm, list[Derivative]]
+    ) -> list[Operator]:
+        """An element's matrix is a fixed one times a weight.
+
+        So −∂R/∂σ is the product of two matrices: from σ to the weights, and from those to the loads
+        that u then gives.
+        """
         whole, to_weights, places, loads = to_numpy(self.whole(u)), [], [], []
         rank = np.full(len(whole), len(self.free))  # The fixed rows go to one that is dropped.
         rank[self.free] = np.arange(len(self.free))
-        for each, slot, factor in self._coefficient_derivatives(sigma):
-            integral = self.integrals[each.integral]
-            space = integral.sigma_space
-            local = to_numpy(space.local_integrals(slot.derivative, factor * integral.dx))
-            to_weights.append(_by_element(-local, to_numpy(space.dofs[slot.component]), space.size))
+        for each, (name, slot, values) in ((x, y) for x, own in derivatives.items() for y in own):
+            shapes, dofs = each.integral.spaces[name].components[slot.component]
+            local = to_numpy(shapes.integrals(slot.row, values * each.integral.dx))
+            columns = each.integral.slices[name].start + dofs.numpy()
+            to_weights.append(_by_element(-local, columns, self.n_sigma or 0))
             own = [(self.pattern.blocks[block], matrices) for block, matrices in each.blocks]
             places.append(np.hstack([rank[block.rows.numpy()] for block, _ in own]))
             loads.append(own)
-        if not to_weights:
-            return super().couplings(u, sigma)
         from_weights, found = _stacked(to_weights).T.tocsr(), list[Operator]()
         for column in whole.T:
             terms = zip(loads, places, strict=True)
@@ -189,31 +254,28 @@ class LinearWeakEquation(WeakEquation):
         values = torch.from_numpy(matrix.data).to(self.place.dtype)
         return Sparse(matrix, values, self.place.backend, self.place.device)
 
-    def _pointwise_derivatives(self, sigma: Tensor, in_sigma: bool) -> Derivatives:
-        if not in_sigma or self.loaded or may_be_traced():
-            return super()._pointwise_derivatives(sigma, in_sigma)
-        factors = list(self._coefficient_derivatives(sigma))  # They serve all sources.
+    def _shared(self, sigma: Tensor) -> list[Values]:
+        """The inputs of each integral."""
+        for integral in self.integrals:
+            integral.integrand.warn_of_changes()
+        return [integral.sigma_values(sigma) for integral in self.integrals]
 
-        def derivatives(number: int, u: Field, source: int) -> Iterator[tuple[Slot, Slot, Tensor]]:
-            space = self.integrals[number].space
-            for each, slot, factor in factors:
-                for test, trial in each.term.pairs if each.integral == number else ():
-                    yield test, slot, factor * space.slot_of(u, trial)
+    def _loads(self, terms: list[PlacedTerm], shared: list[Values]) -> Tensor:
+        """The integrals of these `terms`: one column, unless they differ by source."""
 
-        return derivatives
+        def column(terms: list[PlacedTerm], source: int) -> Tensor:
+            total = torch.zeros(self.integrals[0].space.size, dtype=torch.float64)
+            for each in terms:
+                values = each.integral.values(shared[each.number], source)
+                weights = each.coefficient(values) * each.integral.dx
+                for (test, _), weight in each.term.weights.items():
+                    total = each.integral.space.add_integrals(total, test, weight * weights)
+            return total.index_select(0, self.rows)
 
-    def _coefficient_derivatives(self, sigma: Tensor) -> Iterator[tuple[_Assembled, Slot, Tensor]]:
-        """Each term, with its coefficient's derivative in each slot of σ that it reads."""
-        sigmas = self.sigma_fields(sigma)
-        for each in self._varying:
-            integral, (test, trial) = self.integrals[each.integral], each.term.pairs[0]
-            u = integral.space.unit(trial, 1.0, integral.takes_compact)
-            for _, slot, factor in integral.derivatives(u, sigmas[each.integral], 0, True, test):
-                yield each, slot, factor
-
-    @property
-    def _wide(self) -> torch.dtype:
-        return torch.promote_types(self.place.dtype, torch.float64)
+        common = column([each for each in terms if not each.differs_by_source], 0)[:, None]
+        if not (own := [each for each in terms if each.differs_by_source]):
+            return common
+        return common + torch.stack([column(own, source) for source in self.sources], 1)
 
     def _inner_matrix(self, values: Tensor) -> Operator:
         own = self._read.take(values)
@@ -224,28 +286,34 @@ class LinearWeakEquation(WeakEquation):
             return A.as_hermitian()
         return A.with_adjoint(Sparse(self.inner.pattern, mirrored.conj().to(A.dtype), *place))
 
-    def _blocks_of(
-        self, number: int, term: Term, blocks: list[Block]
-    ) -> list[tuple[int, ElementMatrices]]:
-        """Split a term by the components that it couples, and add their places to `blocks`."""
-        space, by_components, found = self.integrals[number].space, defaultdict(list), []
-        for test, trial in term.pairs:
-            components = test.component, trial.component
-            by_components[components].append((test.derivative, trial.derivative))
-        for (i, j), pairs in by_components.items():
-            matrices = ElementMatrices(space, space, pairs, is_reused=True)
-            found.append((len(blocks), matrices))
-            blocks.append(Block(space.dofs[i], space.dofs[j], matrices.may_be_nonzero()))
-        return found
-
-    def _add(self, values: Tensor, assembled: _Assembled, coefficient: Tensor) -> Tensor:
-        weights = coefficient * self.integrals[assembled.integral].dx
-        for block, matrices in assembled.blocks:
+    def _add(self, values: Tensor, term: PlacedTerm, coefficient: Tensor) -> Tensor:
+        weights = coefficient * term.integral.dx
+        for block, matrices in term.blocks:
             if block in self._spreads:
                 values = values + self._spreads[block] @ over_points(weights)
             else:
                 values = self.pattern.add(values, block, matrices(weights))
         return values
+
+
+def _nothing(key: Input) -> Tensor:
+    raise KeyError(key)
+
+
+def _split_into_blocks(each: PlacedTerm, blocks: dict[Any, Block]) -> None:
+    """Group a term's pairs by the components that they couple, and add their places to `blocks`."""
+    components = each.integral.space.components
+    groups: dict[tuple[int, int, bool], dict[tuple[int, int], float]] = defaultdict(dict)
+    for (test, trial), weight in each.term.weights.items():
+        assert trial is not None
+        is_flat = all(components[number].shapes.is_flat(row) for number, row in (test, trial))
+        groups[test.component, trial.component, is_flat][test.row, trial.row] = weight
+    for (i, j, _), pairs in groups.items():
+        matrices = ElementMatrices(components[i].shapes, components[j].shapes, pairs, True)
+        kept = matrices.may_be_nonzero()
+        key = (each.number, i, j) if kept is None else matrices  # Full blocks are shared.
+        blocks.setdefault(key, Block(components[i].dofs, components[j].dofs, kept))
+        each.blocks.append((list(blocks).index(key), matrices))
 
 
 def _by_element(values: Array, columns: Array, width: int) -> sp.csr_array:
@@ -271,15 +339,6 @@ def _stacked(matrices: list[sp.csr_array]) -> sp.csr_array:
     return matrices[0] if len(matrices) == 1 else sp.vstack(matrices, format="csr")
 
 
-def _detached(field: Field) -> Field:
-    return Field.of(field.detach(), lambda: field.grad.detach())
-
-
-def _is_plain_copy(x: Tensor, original: Tensor) -> bool:
-    """A tensor that the form holds may have changed, or have come to be tracked."""
-    return not is_tracked(x) and torch.equal(x, original)
-
-
 class _System(LinearSystem):
     def __init__(self, equation: LinearWeakEquation, sigma: Tensor) -> None:
         self._equation, self._sigma = equation, sigma
@@ -303,14 +362,53 @@ class _System(LinearSystem):
         if equation.to_fixed is not None:
             products = equation.samplers[1].sampled(q, equation.fixed_values.conj())
             seed = seed.index_copy(0, equation.to_fixed.places, own(products))
-        if equation.loaded:
-            seed = torch.cat([seed, own(q).flatten()])
-        return -followed(self._assembly.pullback(0, seed), "sigma", "the form")
+        if loads := len(assembled) - len(seed):
+            seed = torch.cat([seed, own(q if loads == q.numel() else q.sum(1)).flatten()])
+        pulled = self._assembly.pullback(0, seed)
+        return torch.zeros_like(self._sigma) if pulled is None else -pulled
 
     def load_change(self, u: Tensor, direction: Tensor) -> Tensor:
-        equation = self._equation
-        A, load = equation.system_of(self._assembly.product(0, -direction), self.load.new_zeros(()))
-        return (A @ u).sub_(load)
+        A, taken = self._equation.parts_of(self._assembly.product(0, -direction))
+        return A @ u if taken is None else (A @ u).add_(taken)
 
     def couplings(self, u: Tensor) -> list[Operator]:
-        return self._equation.couplings(u, self._sigma)
+        try:
+            return self._equation.couplings(u, self._sigma)
+        except NotPointwise:
+            return [_Coupling(self, u, source, len(self._sigma)) for source in range(u.shape[1])]
+
+
+class _Coupling(Operator):
+    """−∂R/∂σ of one `source`, by autograd and one column at a time."""
+
+    def __init__(self, system: _System, u: Tensor, source: int, n_sigma: int) -> None:
+        super().__init__((len(u), n_sigma), u.dtype, u.device)
+        self._system, self._u, self._source = system, u, source
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        def change(direction: Tensor) -> Tensor:
+            return self._system.load_change(self._u, direction)[:, self._source]
+
+        parts = (change(c.real) + 1j * change(c.imag) if c.is_complex() else change(c) for c in x.T)
+        return torch.stack(list(parts), 1)
+
+    def _adjoint(self) -> Operator:
+        return _CouplingAdjoint(self)
+
+    def pullback(self, q: Tensor) -> Tensor:
+        block = torch.zeros_like(self._u)
+        block[:, self._source] = q
+        gradient = partial(self._system.gradient, self._u)
+        return gradient(block) + 1j * gradient(-1j * block) if q.is_complex() else gradient(block)
+
+
+class _CouplingAdjoint(Operator):
+    def __init__(self, coupling: _Coupling) -> None:
+        super().__init__(coupling.shape[::-1], coupling.dtype, coupling.device)
+        self._coupling = coupling
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return torch.stack([self._coupling.pullback(q.to(self.dtype)) for q in x.T], 1)
+
+    def _adjoint(self) -> Operator:
+        return self._coupling

@@ -2,55 +2,63 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import skfem
 import torch
 from torch import Tensor
 
-from torchshot.errors import InputError
-from torchshot.fem.equation import WeakEquation
-from torchshot.fem.forms import Form, FrozenForm
-from torchshot.fem.integral import Integral, is_on_same_mesh, sigma_space_for
-from torchshot.fem.known import at_dofs, by_source, suspecting_vectors
-from torchshot.fem.linear import LinearWeakEquation
+from torchshot.errors import InputError, NotApplicableError
+from torchshot.fem.conditions import Conditions
+from torchshot.fem.equation import Statement, WeakEquation
+from torchshot.fem.forms import Form, Record, U, check_form
+from torchshot.fem.geometry import facet_basis, is_on_same_mesh
+from torchshot.fem.integral import Integral, NotPointwise
+from torchshot.fem.known import GEOMETRY, Known, check_name, suspecting_vectors
+from torchshot.fem.linear import LinearWeakEquation, placed_terms
 from torchshot.fem.names import facets_named
-from torchshot.fem.probing import Probe
-from torchshot.fem.space import Space
+from torchshot.fem.space import Space, check_element
+from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg import Operator
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
-from torchshot.linalg.operator import Array, lasting
-from torchshot.linalg.tracing import is_tracked, refuse_transforms
+from torchshot.linalg.operator import lasting
+from torchshot.linalg.tracing import refuse_transforms
 from torchshot.problems import ComposedProblem, Data, InnerSolver
 from torchshot.problems.layout import per_source
 from torchshot.problems.solution import Solution
+
+log = logging.getLogger(__name__)
 
 
 class PDE:
     """∫ form(u, v, w) + Σ ∫_facets form_b(u, v, w) = f·v, for every v that vanishes on `fixed`.
 
     A form is torch code. It is linear in v, and may be nonlinear in u and σ. As in scikit-fem, `u`,
-    `v`, `w.sigma`, `w.x` and `w.n` are arrays with their components first. Nothing is conjugated.
-    The problem is complex if any input or form is; σ is real.
+    `v`, `w.sigma`, `w.x` and `w.n` are arrays with their components first, and a composite element
+    gives a tuple. Nothing is conjugated. The problem is complex if any input or form is; σ is real.
+
+    Parameters, and other tensors that autograd tracks, are read at each use. Every other outer
+    value is fixed when the PDE is stated.
 
     Args:
         form: The integrand on the cells, as a function of u, v and w.
-        basis: scikit-fem's basis for u, of a scalar or vector Lagrange element.
-        sigma_basis: That for σ, on the same mesh; or on a part from `mesh.restrict`, outside which
-            `w.sigma` is zero. Or the number of each cell's region, counted from 0, for a σ that is
-            constant in each region.
+        basis: scikit-fem's basis for u, of any conforming element or a product of them.
+        sigma_basis: Where σ lives; or a dict of that for each unknown, by its name in w. It is a
+            basis on the same mesh; one on a part from `mesh.restrict`, or on facets from
+            `.boundary(name)`, outside which the unknown is zero; the number of each cell's region,
+            counted from 0; or `float`, for a constant.
         f: The assembled load: a vector over `basis`, or a column for each source.
         fixed: The DOFs at which u is given: their indices, a mask, what `basis.get_dofs` returns,
             or the names of boundaries.
         values: u at those DOFs: a number, a function of x, or a vector or a column for each source
-            over `basis`.
+            over `basis`. For a composite element, the function returns a tuple.
         boundary: Pairs of a `FacetBasis`, or a boundary's name, and the form on those facets.
         fields: Known functions by name, for `w`. Each is a number, a function of x or a vector of
-            DOFs of either basis. A list of these or of constant vectors, or columns of DOFs, give
-            one for each source. So one constant vector for all sources is written `[[1.0, 0.3]]`.
+            DOFs of u or of an unknown. A list of these or of constant vectors, or columns of DOFs,
+            give one for each source. So one constant vector for all is written `[[1.0, 0.3]]`.
         u0: The state from which iterations start, like `values`.
         solver: How the equations are iterated. By default P is the Jacobian, factored.
         dtype: torch.float64, or torch.float32 for the iterations. Forms always run in float64.
@@ -60,9 +68,9 @@ class PDE:
     >>> from torchshot.fem import dot, grad
     >>> basis = skfem.Basis(skfem.MeshLine().refined(3), skfem.ElementLineP2())
     >>> def diffusion(u, v, w):
-    ...     return w.sigma * dot(grad(u), grad(v)) - 8 * v
-    >>> pde = PDE(diffusion, basis, basis.with_element(skfem.ElementLineP0()), fixed=[0, 1])
-    >>> round(pde.solve(2.0).max().item(), 9)
+    ...     return w.k * dot(grad(u), grad(v)) - w.source * v
+    >>> pde = PDE(diffusion, basis, {"k": basis, "source": float}, fixed=[0, 1])
+    >>> round(pde.solve({"k": 2.0, "source": 8.0}).max().item(), 9)
     0.5
     """
 
@@ -70,7 +78,7 @@ class PDE:
         self,
         form: Form,
         basis: skfem.CellBasis,
-        sigma_basis: skfem.CellBasis | ArrayLike,
+        sigma_basis: Any,
         *,
         f: ArrayLike | None = None,
         fixed: Any = None,
@@ -85,53 +93,60 @@ class PDE:
     ) -> None:
         if not isinstance(basis, skfem.CellBasis):
             raise InputError(f"basis is a {type(basis).__name__}: pass skfem.Basis(mesh, element).")
+        check_element(basis, "basis")
         refuse_transforms("Making a PDE")
-        self.basis, self.sigma_basis = basis, _checked_sigma_basis(sigma_basis, basis)
-        self.solver = solver or InnerSolver()
+        self.basis, self.solver = basis, solver or InnerSolver()
+        self._unknowns = unknowns = unknowns_of(sigma_basis, basis)
+        is_regions = not unknowns.are_named and unknowns["sigma"].regions is not None
+        self.sigma_basis = unknowns["sigma"].regions if is_regions else sigma_basis
         with lasting():
-            integrals = self._integrals(form, boundary, fields)
-            values, u0 = (at_dofs(x, basis) if callable(x) else x for x in (values, u0))
-            arrays = {"f": 0.0 if f is None else f, "values": values, "u0": u0}
-            with suspecting_vectors(integrals[0].fields, basis.mesh.dim()):
-                sources, is_block = _count_sources(arrays, integrals[0].fields)
-                varying = max(map(len, integrals[0].fields.values()), default=1)
-                probes = [Probe(integral, varying) for integral in integrals]
-            _check_dependence(probes)
+            space = Space.of(basis)
+            known = self._known(fields or {}, space)
+            integrals, forms = self._integrals(form, boundary, known, space)
+            conditions = Conditions(basis, fixed, f, values, u0)
+            with suspecting_vectors(known, basis.mesh.dim()):
+                counts = {f"the field {x}": len(each.entries) for x, each in known.items()}
+                sources, is_block = conditions.count_sources(counts)
+                records, is_complex = _records(integrals, forms, conditions.is_complex)
+            for each in known.values():
+                each.warn_of_other_readings(sources, basis.mesh.dim())
+            self._check_dependence(records)
 
-            is_complex = any(probe.is_complex for probe in probes)
-            place = Placement.of(
-                [*arrays.values(), 1j if is_complex else None], dtype, device, backend
-            )
-            f, values, u0 = (_block(place, x, name, basis.N, sources) for name, x in arrays.items())
-            is_fixed = torch.from_numpy(_fixed_mask(fixed, basis))
-            if not is_fixed.any() and values.any():
-                raise InputError("values are given, but no DOF is fixed: pass `fixed` too.")
-            values = (
-                values * is_fixed[:, None].to(values)
-                if is_tracked(values) or values.any()
-                else None
-            )
+            place = Placement.of([1j if is_complex else None], dtype, device, backend)
             shape = (basis.N, sources) if is_block else (basis.N,)
-            parts = integrals, np.flatnonzero(~is_fixed.numpy()), f, values, u0, place, shape
+            blocks = conditions.blocks(place, sources)
+            statement = Statement(integrals, unknowns.size, conditions.free, *blocks, place, shape)
             #: The equation on the free DOFs, for a `ComposedProblem` of your own.
-            self.equation = _equation(probes, *parts)
+            self.equation = _equation(statement, records)
+            conditions.warn_of_fixed_multipliers(integrals[0])
 
-    def solve(self, sigma: ArrayLike) -> Tensor:
+    def solve(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """u at `sigma`, over all of `basis`, with a column for each source if there are several.
 
-        It is differentiable once, in reverse and forward mode, in σ and in the PDE's own tensors.
-        A nonlinear form is solved by Newton's method, with damping.
+        `sigma` is a number, a vector, or a dict of these by name. The result is differentiable
+        once, in reverse and forward mode, in σ and in the PDE's own tensors. A nonlinear form is
+        solved by Newton's method, with damping.
         """
         return self._solution(self._as_sigma(sigma))
 
-    def matrix(self, sigma: ArrayLike, u: ArrayLike = 0.0, source: int = 0) -> Operator:
+    def matrix(
+        self, sigma: ArrayLike | Mapping[str, ArrayLike], u: ArrayLike = 0.0, source: int = 0
+    ) -> Operator:
         """The form's derivative in u, over all of `basis`, at `sigma` and `u`, for one `source`.
 
         Its `entries()` are a SciPy matrix.
         """
         equation = self.equation.with_sources([source])
-        block = _block(equation.place, u, "u", self.basis.N, 1)[equation.rows]
-        return equation.whole_matrices(block, self._as_sigma(sigma))[0]
+        state = equation.place.tensor(u, "u")
+        state = state if state.ndim else state.expand(self.basis.N)
+        block = per_source(equation.place, state, "u", self.basis.N, 1)[equation.rows]
+        try:
+            return equation.whole_matrices(block, self._as_sigma(sigma))[0]
+        except NotPointwise:
+            raise NotApplicableError(
+                "The form couples u at different points, so its derivative is not assembled: use "
+                "autograd on `solve`."
+            ) from None
 
     def problem(
         self,
@@ -144,7 +159,7 @@ class PDE:
         """The problem of recovering σ from data, whose misfit is ½‖weights · (Hu − g)/noise‖².
 
         Args:
-            H: A matrix over all of `basis`, such as `basis.probes(points)`; or a function of u.
+            H: A matrix over all of `basis`, as `fem.sensors` makes it; or a function of u.
             g: The data, with a column for each source.
             noise: The standard deviation of a datum, or of each of its two parts if it is complex:
                 a number, or one for each entry or each row of g.
@@ -154,46 +169,63 @@ class PDE:
         options: dict[str, Any] = {"device": place.device, "backend": place.backend}
         data = Data(H, g, weights=weights, noise=noise, dtype=place.dtype, **options)
         problem = ComposedProblem(self.equation, data, self.solver)
-        if isinstance(self.sigma_basis, skfem.CellBasis):
-            problem.sigma_basis = self.sigma_basis
+        problem.unknowns = self._unknowns
+        (first, *others) = self._unknowns.values()
+        if not others and isinstance(first.basis, skfem.CellBasis):
+            problem.sigma_basis = first.basis
         return problem
 
     @cached_property
     def _solution(self) -> Solution:
         return Solution(self.equation, self.solver)
 
-    def _as_sigma(self, sigma: ArrayLike) -> Tensor:
-        place, n = self.equation.place, self.equation.n_sigma
-        sigma = Placement(place.dtype.to_real(), place.device).tensor(sigma, "sigma")
-        if sigma.shape not in ((), (n,)):
+    def _as_sigma(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
+        place, n = self.equation.place, self._unknowns.size
+        place = Placement(place.dtype.to_real(), place.device)
+        if isinstance(sigma, Mapping):
+            return self._unknowns.join(sigma, place, "sigma")
+        vector = place.tensor(sigma, "sigma")
+        if vector.shape not in ((), (n,)):
             raise InputError(
-                f"sigma has shape {tuple(sigma.shape)}, but sigma_basis has {n} DOFs: pass a "
+                f"sigma has shape {tuple(vector.shape)}, but sigma_basis has {n} DOFs: pass a "
                 f"vector of shape ({n},)."
             )
-        return sigma.expand(n)
+        return vector.expand(n)
+
+    def _known(self, fields: Mapping[str, Any], space: Space) -> dict[str, Known]:
+        sizes, elements = {"u": space.size}, [(space.size, type(self.basis.elem))]
+        for name, each in self._unknowns.items():
+            element = each.size, type(getattr(each.basis, "elem", None))
+            if not each.is_constant and element not in elements:
+                sizes[f"the regions of {name}" if each.basis is None else name] = each.size
+                elements.append(element)
+        for name in fields:
+            check_name(name, "fields", [*self._unknowns, *GEOMETRY])
+        return {name: Known(name, value, sizes, space.points) for name, value in fields.items()}
 
     def _integrals(
-        self, form: Form, boundary: Sequence[Any], fields: Mapping[str, Any] | None
-    ) -> list[Integral]:
-        terms = [(self.basis, FrozenForm(form, "The form"))]
+        self, form: Form, boundary: Sequence[Any], known: dict[str, Known], space: Space
+    ) -> tuple[list[Integral], list[Form]]:
+        check_form(form, "The form")
+        integrals, forms = [Integral("The form", self.basis, space, self._unknowns, known)], [form]
         for number, pair in enumerate(boundary):
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise InputError("boundary is a list of pairs: pass [(facet_basis, form), ...].")
-            facets = self._facet_basis(pair[0])
-            terms.append((facets, FrozenForm(pair[1], f"The form of boundary[{number}]")))
-        integrals: list[Integral] = []
-        for basis, frozen in terms:
-            space = Space.of(basis, "basis")
-            sigma_space = sigma_space_for(basis, space, self.sigma_basis)
-            if not integrals:
-                known = by_source(fields, {space.size, sigma_space.size}, space.points)
-            integrals.append(Integral(frozen, basis, space, sigma_space, known))
-        integrals[0].check_fields()
-        return integrals
+            facets, label = self._facet_basis(pair[0]), f"The form of boundary[{number}]"
+            check_form(pair[1], label)
+            integrals.append(Integral(label, facets, Space.of(facets), self._unknowns, known))
+            forms.append(pair[1])
+        for name, error in integrals[0].refused.items():
+            if all(name in each.refused for each in integrals):
+                raise error
+        return integrals, forms
 
     def _facet_basis(self, facets: Any) -> skfem.AbstractBasis:
         if isinstance(facets, str):
-            facets = self.basis.boundary(facets_named(self.basis.mesh, facets))
+            found = facets_named(self.basis.mesh, facets)
+            # A composite element's own default is that of the product of its parts.
+            parts = getattr(self.basis.elem, "elems", [self.basis.elem])
+            facets = facet_basis(self.basis, found, 2 * max(part.maxdeg for part in parts))
         is_basis = isinstance(facets, skfem.AbstractBasis)
         if not is_basis or facets.N != self.basis.N or not is_on_same_mesh(facets, self.basis):
             raise InputError(
@@ -204,83 +236,49 @@ class PDE:
             raise InputError("A boundary term has no facets: check how they were chosen.")
         return facets
 
-
-def _equation(probes: list[Probe], *parts: Any) -> WeakEquation:
-    is_complex = parts[5].dtype.is_complex
-    forms = []
-    for probe in probes:
-        if (form := probe.as_linear(is_complex)) is None:
-            for each in probes:
-                each.find_test_slots()
-            return WeakEquation(*parts)
-        forms.append(form)
-    equation = LinearWeakEquation(*parts)
-    equation.set_terms(forms)
-    return equation
-
-
-def _check_dependence(probes: list[Probe]) -> None:
-    if not any(probe.reads_sigma for probe in probes):
-        raise InputError(
-            "No form depends on sigma, so it cannot be recovered: use w.sigma, in torch and with "
-            "no detach."
-        )
-    if not any(probe.reads_u for probe in probes):
-        raise InputError("No form depends on u: use u or grad(u), in torch and with no detach.")
+    def _check_dependence(self, records: list[Record]) -> None:
+        followed = set().union(*(record.followed for record in records))
+        unread = [name for name in self._unknowns if name not in followed]
+        if len(unread) == len(self._unknowns):
+            raise InputError(
+                f"No form depends on {unread[0]}, so it cannot be recovered: use w.{unread[0]}, in "
+                "torch and with no detach."
+            )
+        for name in unread:  # Another part of a `Joint` may.
+            log.warning("warning: no form of this PDE depends on the unknown %s.", name)
+        if U not in followed:
+            raise InputError("No form depends on u: use u or grad(u), in torch and with no detach.")
 
 
-def _checked_sigma_basis(sigma_basis: Any, basis: skfem.CellBasis) -> Any:
-    if isinstance(sigma_basis, skfem.CellBasis):
-        return sigma_basis
-    labels, cells = np.asarray(sigma_basis), basis.mesh.nelements
-    if labels.shape != (cells,) or labels.dtype.kind not in "iu" or labels.min() < 0:
-        raise InputError(
-            "sigma_basis is not valid: pass `basis.with_element(element)`, or the number of a "
-            f"region for each of the {cells} cells."
-        )
-    return labels
+def _records(
+    integrals: list[Integral], forms: list[Form], is_complex: bool
+) -> tuple[list[Record], bool]:
+    """A record of each form, and whether the problem is complex. If so, u is complex in them."""
+    pairs = list(zip(integrals, forms, strict=True))
+    if not is_complex:
+        try:
+            records = [integral.record(form, False) for integral, form in pairs]
+            if not any(record.is_complex for record in records):
+                return records, False
+        except RuntimeError:  # Some of torch's functions, such as `imag`, need a complex u.
+            pass
+    return [integral.record(form, True) for integral, form in pairs], True
 
 
-def _count_sources(arrays: dict[str, Any], fields: dict[str, list[Any]]) -> tuple[int, bool]:
-    """The number of sources, and whether u has an axis for them."""
-    counts = {name: np.shape(x)[1] for name, x in arrays.items() if len(np.shape(x)) == 2}
-    counts |= {f"the field {name}": len(x) for name, x in fields.items() if len(x) != 1}
-    if len(set(counts.values()) - {1}) > 1 or 0 in counts.values():
-        found = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise InputError(
-            f"The numbers of sources differ ({found}): give each a column for every source, or one "
-            "vector for all. An array has a row for each DOF."
-        )
-    return max(counts.values(), default=1), bool(counts)
-
-
-def _block(place: Placement, values: ArrayLike, name: str, n: int, sources: int) -> Tensor:
-    block = place.tensor(values, name)
-    return (
-        block.expand(n, sources) if block.ndim == 0 else per_source(place, block, name, n, sources)
-    )
-
-
-def _fixed_mask(fixed: Any, basis: skfem.CellBasis) -> Array:
-    mask = np.zeros(basis.N, bool)
-    if isinstance(fixed, str):
-        fixed = basis.get_dofs(facets_named(basis.mesh, fixed))
-    if isinstance(fixed, list | tuple | set) and not all(
-        isinstance(x, int | np.bool_) for x in fixed
-    ):
-        return np.any([mask, *(_fixed_mask(each, basis) for each in fixed)], 0)
-    if fixed is None:
-        return mask
-    given = np.asarray(fixed.all() if hasattr(fixed, "nodal_ix") else fixed)
-    if given.dtype == bool and given.shape == mask.shape:
-        mask = given.copy()
-    elif given.size and (given.dtype.kind not in "iu" or given.min() < 0 or given.max() >= basis.N):
-        raise InputError(
-            f"fixed is not valid: pass indices from 0 to {basis.N - 1}, a mask over basis, what "
-            "`basis.get_dofs` returns, or the name of a boundary."
-        )
-    elif given.size:
-        mask[given.ravel()] = True
-    if mask.all():
-        raise InputError("Every DOF is fixed, so there is nothing to solve: refine the mesh.")
-    return mask
+def _equation(statement: Statement, records: list[Record]) -> WeakEquation:
+    """The fast path needs all forms to be proved affine in u, with one matrix for all sources."""
+    integrals, linear = statement.integrals, []
+    for record in records:
+        if (form := record.as_linear()) is None:
+            break
+        linear.append(form)
+    else:
+        terms = placed_terms(integrals, linear)
+        if not any(each.differs_by_source and not each.is_load for each in terms):
+            for integral, form in zip(integrals, linear, strict=True):
+                integral.integrand = form
+            return LinearWeakEquation(statement, terms)
+    for integral, record in zip(integrals, records, strict=True):
+        integral.integrand = record.as_general()
+        integral.integrand.check(integral.made_up(0, statement.place.dtype.is_complex))
+    return WeakEquation(statement)

@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError, check_count, check_number
-from torchshot.fem.derivatives import boundary_mass, differences_of, mass_of
+from torchshot.fem.derivatives import Domain
 from torchshot.linalg import Operator, as_operator, factorize
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.norms import seeded
-from torchshot.linalg.operator import Chain, lasting
+from torchshot.linalg.operator import Array, Chain, lasting
 from torchshot.linalg.tracing import is_tracked
 from torchshot.solvers import Prior
 from torchshot.solvers.prior_model import PriorModel, Root
@@ -45,14 +45,11 @@ FIXED_NUMBERS = (
 
 
 class _OnBasis(Prior):
-    def __init__(self, basis: skfem.CellBasis, mean: ArrayLike) -> None:
-        if not isinstance(basis, skfem.CellBasis):
-            raise InputError(f"basis is a {type(basis).__name__}: pass the basis of sigma.")
+    def __init__(self, domain: Domain, mean: ArrayLike) -> None:
         super().__init__(mean)
-        self.size, self.doflocs = int(basis.N), basis.doflocs
-        dofs = basis.element_dofs
-        #: That of the cells around each DOF, for the preconditioner of `invert`.
-        self._volumes = np.bincount(dofs.ravel(), np.tile(basis.dx.sum(1), len(dofs)), self.size)
+        self.size, self.doflocs = domain.space.size, domain.doflocs
+        self.facets = domain.basis.find if domain.is_on_facets else None
+        self._volumes = domain.volumes  # For the preconditioner of `invert`.
 
     def _product(self, operator: Operator, x: Tensor) -> Tensor:
         return (operator @ x.cpu()).to(x.device)
@@ -73,10 +70,10 @@ class Matern(_OnBasis):
     the boundary. m is the lumped mass. The components of a vector field are independent.
 
     Args:
-        basis: That of σ. For a σ on cells, S is that of finite volumes.
+        basis: That of σ, on cells or on facets. For P0, S is that of finite volumes.
         std: The standard deviation of σ at a point.
-        length: The distance at which the correlation has fallen to about 0.14. The mesh should
-            have several cells along it.
+        length: The distance at which the correlation has fallen to about 0.14: a number, or one
+            for each axis. The mesh should have several cells along it.
         mean: A number, or a vector like σ.
 
     >>> basis = skfem.Basis(skfem.MeshTri().refined(4), skfem.ElementTriP1())
@@ -89,16 +86,23 @@ class Matern(_OnBasis):
     _tracked: Sequence[Tensor] = ()
 
     def __init__(
-        self, basis: skfem.CellBasis, std: float, length: float, mean: ArrayLike = 0.0
+        self, basis: skfem.AbstractBasis, std: float, length: ArrayLike, mean: ArrayLike = 0.0
     ) -> None:
-        super().__init__(basis, mean)
-        self.std, self.length = check_number("std", std), check_number("length", length)
-        given: tuple[object, ...] = std, length
+        super().__init__(domain := Domain(basis), mean)
+        given = [std, *(length if isinstance(length, list | tuple) else [length])]
         self._tracked = [x for x in given if isinstance(x, Tensor) and is_tracked(x)]
-        dimension, mass = basis.mesh.dim(), mass_of(basis)
-        kappa = DECAY[dimension] / self.length
-        K = differences_of(basis).stiffness() + kappa**2 * mass
-        K = (K + kappa / ROBIN * boundary_mass(basis)) / (self.std * SIZE[dimension](kappa))
+        self.std = check_number("std", std)
+        self.length: float | tuple[float, ...]
+        if isinstance(length, list | tuple) or math.prod(np.shape(length)) > 1:
+            lengths = _by_axis("length", length, basis, "positive")
+            self.length, reach = tuple(lengths.tolist()), lengths.max()
+            domain = domain.scaled(reach / lengths)  # There it is the same in all directions.
+        else:
+            self.length = reach = check_number("length", length)
+        dimension, mass = domain.dimension, domain.mass()
+        kappa = DECAY[dimension] / reach
+        K = domain.gradients(np.ones(basis.mesh.dim())).stiffness() + kappa**2 * mass
+        K = (K + kappa / ROBIN * domain.boundary_mass()) / (self.std * SIZE[dimension](kappa))
         self._entries = sp.csr_array((K + K.T) / 2)
         # A row sum may be zero or less beyond P1. For P1, this is the row sum.
         self._lumped = mass.diagonal() * (mass.sum() / mass.trace())
@@ -156,19 +160,32 @@ class H1(_OnBasis, DifferencePrior):
     """½ ∫ |∇(σ − mean)|².
 
     Args:
-        basis: That of σ. For a σ on cells, the gradient is that of finite volumes.
+        basis: That of σ, on cells or on facets. For P0, the gradient is that of finite volumes.
         mean: A number, or a vector like σ.
+        axis_weights: A factor on the derivative along each axis. A small one lets σ change faster
+            in its direction, as in layers.
     """
 
     name = "h1"
     is_quadratic = True
 
-    def __init__(self, basis: skfem.CellBasis, mean: ArrayLike = 0.0) -> None:
-        super().__init__(basis, mean)
-        entries, weights = differences_of(basis)
+    def __init__(
+        self,
+        basis: skfem.AbstractBasis,
+        mean: ArrayLike = 0.0,
+        *,
+        axis_weights: ArrayLike | None = None,
+    ) -> None:
+        super().__init__(domain := Domain(basis), mean)
+        factors = np.ones(basis.mesh.dim())
+        if axis_weights is not None:
+            factors = _by_axis("axis_weights", axis_weights, basis, "non-negative")
+        entries, weights = (domain.variations if self._is_variation else domain.gradients)(factors)
         with lasting():
             self._D = as_operator(entries)
-            self.weights = torch.tensor(weights)  #: For each quadrature point or facet.
+            self.weights = torch.tensor(
+                weights
+            )  #: For each quadrature point, or each pair of cells.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.pop("_differences", None):  # In an older pickle, it would hide the method.
@@ -189,18 +206,39 @@ class H1(_OnBasis, DifferencePrior):
 class TotalVariation(H1):
     """∫ √(|∇(σ − mean)|² + ε²) − ε, which lets σ jump.
 
+    On P0 it is the total variation of the step function itself: each jump times the size of its
+    facet. That measures an edge by its staircase of facets. So on squares, an edge or a smooth
+    slope at 45° counts √2 times as much as one along an axis, however fine the mesh.
+
     Args:
-        basis: That of σ. For a σ on cells, it is the jumps times the sizes of their facets.
+        basis: That of σ, on cells or on facets.
         smoothing: ε, in the units of σ's gradient. By default, 0.1 over the size of the mesh.
         mean: A number, or a vector like σ.
+        axis_weights: A factor on the derivative along each axis.
     """
 
     name = "tv"
     is_quadratic, _is_variation = False, True
 
     def __init__(
-        self, basis: skfem.CellBasis, smoothing: float | None = None, mean: ArrayLike = 0.0
+        self,
+        basis: skfem.AbstractBasis,
+        smoothing: float | None = None,
+        mean: ArrayLike = 0.0,
+        *,
+        axis_weights: ArrayLike | None = None,
     ) -> None:
-        super().__init__(basis, mean)
+        super().__init__(basis, mean, axis_weights=axis_weights)
         default = SMOOTHING / np.ptp(basis.mesh.p, axis=1).max()
         self.smoothing = check_number("smoothing", default if smoothing is None else smoothing)
+
+
+def _by_axis(name: str, values: Any, basis: skfem.AbstractBasis, sign: str) -> Array:
+    dimension = basis.mesh.dim()
+    count = len(values) if isinstance(values, list | tuple) or np.ndim(values) == 1 else 0
+    if count != dimension:
+        raise InputError(f"{name} is not valid: pass a number for each of the {dimension} axes.")
+    numbers = np.array([check_number(name, x, sign) for x in values])
+    if not numbers.any():
+        raise InputError(f"{name} are all zero: make one positive.")
+    return numbers

@@ -1,244 +1,154 @@
-"""A scikit-fem basis as torch tables: from DOFs to the quadrature points, and back."""
+"""A finite element space at the points of one integral, part by part and component by component."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import skfem
 import torch
-from skfem.element import ElementH1
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.fem.helpers import Field
+from torchshot.fem.shapes import Shapes
 from torchshot.linalg.operator import Array, lasting
-from torchshot.linalg.tracing import outside_transforms
-
-CHECKED_CELLS, ROUNDING = 1000, 1e-12
 
 
 class Slot(NamedTuple):
     """One of the numbers that a form can read of a function at a point."""
 
     component: int
-    derivative: int  #: 0 for the value, and 1 + i for the derivative in direction i.
+    row: int  #: Of the component's `Shapes`.
 
 
-class Factored(NamedTuple):
-    """A table as a sum of terms, each a factor of the element times a table that all share."""
+class Component(NamedTuple):
+    """Shape functions with DOFs of their own. An `ElementVector` has one for each entry."""
 
-    geometry: Tensor  #: Shape (terms, elements), or (1, 1).
-    shared: Tensor  #: Shape (terms, points, functions).
+    shapes: Shapes
+    dofs: Tensor  #: Shape (elements, functions).
+
+
+class Part(NamedTuple):
+    """One of the fields of a composite element, or the only field of any other."""
+
+    components: range
+    is_vector: bool  #: Whether its arrays have a first axis for the components.
 
 
 class Space:
-    """Shape functions at the points of one integral.
+    """Its functions have `size` DOFs."""
 
-    `dofs` has shape (components, elements, functions). A table has shape (elements, points,
-    functions), with a first or second axis of length 1 where it does not vary along that.
-    """
-
-    def __init__(self, dofs: Array, size: int, functions: list[Any], is_vector: bool) -> None:
-        with lasting():
-            self.dofs = torch.as_tensor(np.ascontiguousarray(dofs), dtype=torch.int64)
-        self.size, self.is_vector = int(size), is_vector
-        self._functions = functions  # For each, an array for the value and for each derivative.
-        self._tables: dict[int, Tensor] = {}
-        self._gradients: list[Factored] = []  # Only for cells that are mapped affinely.
-        self._values: Factored | None = None  # Only for functions on a part of the mesh.
-        self.points = functions[0][0].shape  #: The numbers of elements, and of points in each.
-        self.derivatives = len(functions[0])
+    def __init__(self, size: int) -> None:
+        self.size = int(size)
+        self.components: list[Component] = []
+        self.parts: list[Part] = []
+        self.is_composite = False
 
     @classmethod
-    def of(cls, basis: skfem.AbstractBasis, name: str) -> Space:
-        """The space of a cell or facet basis, which messages call `name`."""
-        is_vector = isinstance(basis.elem, skfem.ElementVector)
-        count = basis.elem.dim if is_vector else 1
-        first = basis.basis[0]
-        if len(first) != 1 or first[0].grad is None or first[0].ndim != 2 + is_vector:
-            raise InputError(
-                f"{name} has the element {type(basis.elem).__name__}: use a Lagrange element, or "
-                "skfem.ElementVector(element, count) for several components."
-            )
-        functions = []
-        for (function,) in basis.basis[::count]:
-            value, gradient = np.asarray(function), function.grad
-            functions.append([value[0], *gradient[0]] if is_vector else [value, *gradient])
-        dofs = basis.element_dofs.reshape(len(functions), count, -1).transpose(1, 2, 0)
-        space = cls(dofs, basis.N, functions, is_vector)
-        space._gradients = _mapped_gradients(basis, functions)
+    def of(cls, basis: skfem.AbstractBasis) -> Space:
+        """The space of a cell or facet basis, from the arrays that it holds."""
+        space = cls(basis.N)
+        space.is_composite = isinstance(basis.elem, skfem.ElementComposite)
+        for number, (element, own) in enumerate(parts_of(basis)):
+            scalar, count = scalar_of(element)
+            fields = [basis.basis[i][number] for i in own[::count]]
+            shapes = Shapes.of(fields, None if scalar is element else 0)
+            shapes.factor_gradients(scalar, basis)
+            space.add_part(shapes, basis.element_dofs[own], scalar is not element)
         return space
 
     @classmethod
-    def of_regions(cls, labels: Array, size: int, like: Space) -> Space:
-        """Functions that are constant on regions. `labels` has the region of each element."""
-        one, zero = (np.broadcast_to(value, like.points) for value in (1.0, 0.0))
-        return cls(labels[None, :, None], size, [[one] + [zero] * (like.derivatives - 1)], False)
-
-    def on_part(self, part: Space, cells: Array) -> Space:
-        """These functions on only a `part`. `cells` has each element's number there, or −1."""
-        inside = (cells >= 0).astype(float)
-        functions = [[inside[:, None] * array for array in each] for each in self._functions]
-        space = Space(part.dofs.numpy()[:, cells], part.size, functions, self.is_vector)
-        if values := self.factored(0):
-            with lasting():
-                space._values = Factored(torch.from_numpy(inside[None]), values.shared)
+    def at(cls, basis: skfem.AbstractBasis, mapping: Any, X: Array, cells: Array | None) -> Space:
+        """The functions of `basis` at other points: the reference points `X` of these `cells`."""
+        space = cls(basis.N)
+        space.is_composite = isinstance(basis.elem, skfem.ElementComposite)
+        dofs = basis.dofs.element_dofs if cells is None else basis.dofs.element_dofs[:, cells]
+        for element, own in parts_of(basis):
+            scalar, count = scalar_of(element)
+            shapes = Shapes.at(scalar, len(own) // count, mapping, X, cells)
+            space.add_part(shapes, dofs[own], scalar is not element)
         return space
 
-    @property
-    def slots(self) -> list[Slot]:
-        return [Slot(c, d) for c in range(len(self.dofs)) for d in range(self.derivatives)]
-
-    @property
-    def value_shape(self) -> tuple[int, ...]:
-        return (len(self.dofs),) if self.is_vector else ()
-
-    def table(self, derivative: int) -> Tensor:
-        if (table := self._tables.get(derivative)) is None:
-            arrays = [function[derivative] for function in self._functions]
-            if all(_is_constant(array, 0) for array in arrays):
-                arrays = [array[:1] for array in arrays]
-            if all(_is_constant(array, 1) for array in arrays):
-                arrays = [array[:, :1] for array in arrays]
-            with lasting(), outside_transforms():
-                table = self._tables[derivative] = torch.from_numpy(np.stack(arrays, 2))
-        return table
-
-    def release_tables(self) -> None:
-        """Free their memory. They are made again if they are needed."""
-        self._tables = {}
-
-    def factored(self, derivative: int) -> Factored | None:
-        """The table in a form that makes a sum over the points one matrix product; or None."""
-        if derivative:
-            return self._gradients[derivative - 1] if self._gradients else None
-        table = self.table(0)
-        if len(table) > 1:
-            return self._values
+    def add_part(self, shapes: Shapes, dofs: Array, is_vector: bool = False) -> None:
+        """`dofs` is as in scikit-fem: a column for each element, with the components in turns."""
+        count, first = len(dofs) // shapes.count, len(self.components)
         with lasting():
-            return Factored(table.new_ones(1, 1), table.expand(1, self.points[1], -1))
+            for entry in range(count):
+                own = np.ascontiguousarray(dofs[entry::count].T, np.int64)
+                self.components.append(Component(shapes, torch.from_numpy(own)))
+        self.parts.append(Part(range(first, first + count), is_vector))
 
-    def varies_in_cells(self, derivative: int) -> bool:
-        """Whether a table differs both from element to element and from point to point."""
-        if derivative and self._gradients:
-            shared = self._gradients[0].shared
-            return not shared.equal(shared[:, :1].expand_as(shared))
-        return 1 not in self.table(derivative).shape[:2]
+    @property
+    def points(self) -> tuple[int, int]:
+        """The numbers of elements, and of points in each."""
+        return self.components[0].shapes.points
 
-    def field(self, x: Tensor) -> Field:
-        """The function with the DOFs `x`, at the points."""
-        local = x.index_select(0, self.dofs.view(-1)).view(self.dofs.shape)
+    def shapes_of(self, part: int) -> Shapes:
+        return self.components[self.parts[part].components[0]].shapes
 
-        def gradient() -> Tensor:
-            parts = [self._at_points(local, d) for d in range(1, self.derivatives)]
-            return torch.stack(torch.broadcast_tensors(*parts), 1)
+    def slots(self, part: int, kind: str) -> Array:
+        """Those of a part's value or derivative, as an array in the shape of its components."""
+        (components, is_vector), rows = self.parts[part], self.shapes_of(part).rows[kind]
+        slots = np.empty((len(components), *rows.shape), object)
+        for entry, *index in np.ndindex(slots.shape):
+            slots[entry, *index] = Slot(components[entry], int(rows[*index]))
+        return slots if is_vector else slots[0, ...]
 
+    def evaluate(self, x: Tensor, part: int, kind: str) -> Tensor:
+        """A part's value or derivative at the points, for the DOFs `x`."""
+        slots = self.slots(part, kind)
+        rows = self.at_slots(x, list(slots.flat))
+        array = rows[0] if not slots.ndim else torch.stack(torch.broadcast_tensors(*rows))
+        array = array.unflatten(0, slots.shape) if slots.ndim > 1 else array
+        array = array.expand(*slots.shape, *self.points)
         # Functions such as exp are several times faster on an array that is not expanded.
-        value = self._at_points(local, 0).expand(-1, *self.points).contiguous()
-        return self.field_of(value, gradient)
+        return array.contiguous() if kind == "value" else array
 
-    def field_of(self, value: Tensor, gradient: Any, is_compact: bool = False) -> Field:
-        """A field from arrays with an axis for the components. `gradient` may be a function.
-
-        Unless `is_compact`, axes of length 1 for the elements or the points are expanded.
-        """
-
-        def shaped(array: Tensor) -> Tensor:
-            array = array if self.is_vector else array[0]
-            return array if is_compact else array.expand(*array.shape[:-2], *self.points)
-
-        return Field.of(
-            shaped(value), lambda: shaped(gradient() if callable(gradient) else gradient)
-        )
-
-    def slot_of(self, field: Field, slot: Slot) -> Tensor:
-        """One slot of a `field`, at the points."""
-        array = field.grad if slot.derivative else field.as_subclass(Tensor)
-        array = array[slot.component] if self.is_vector else array
-        return array[slot.derivative - 1] if slot.derivative else array
-
-    def unit(self, slot: Slot | None, height: Any = 1.0, is_compact: bool = False) -> Field:
-        """A field that is `height` in one slot at every point, and zero in the others."""
-        dtype = complex if isinstance(height, complex) else float
-        slots = np.zeros((len(self.dofs), self.derivatives, 1, 1), dtype)
-        if slot is not None:
-            slots[slot] = height
-        return self._uniform(slots, is_compact)
-
-    def mixture(self, is_compact: bool) -> Field:
-        """A field with another irrational number in each slot, the same at every point."""
-        heights = np.exp(np.arange(1, 1 + len(self.dofs) * self.derivatives) / 7)
-        return self._uniform(heights.reshape(len(self.dofs), -1, 1, 1), is_compact)
-
-    def _uniform(self, slots: Array, is_compact: bool) -> Field:
-        value, gradient = torch.from_numpy(slots[:, 0]), torch.from_numpy(slots[:, 1:])
-        return self.field_of(value, gradient, is_compact)
+    def at_slots(self, x: Tensor, slots: Sequence[Slot]) -> list[Tensor]:
+        """These `slots` of the function with the DOFs `x`. Each broadcasts to the points."""
+        local = {}
+        for number in {slot.component for slot in slots}:
+            dofs = self.components[number].dofs
+            local[number] = x.index_select(0, dofs.view(-1)).view(dofs.shape)
+        return [self.components[c].shapes.at_points(row, local[c]) for c, row in slots]
 
     def add_integrals(self, total: Tensor, slot: Slot, weights: Tensor) -> Tensor:
         """`total` plus Σ weights · (that slot of each shape function), over the points."""
-        local = self.local_integrals(slot.derivative, weights).flatten().to(total.dtype)
-        return total.index_add(0, self.dofs[slot.component].view(-1), local)
-
-    def local_integrals(self, derivative: int, weights: Tensor) -> Tensor:
-        """The same sums for each element, with shape (elements, functions)."""
-        if self.varies_in_cells(derivative) and (parts := self.factored(derivative)):
-            return contracted(parts.geometry, weights, parts.shared)
-        table = self.table(derivative)
-        if table.shape[1] == 1:
-            return over_points(weights)[:, None] * table[:, 0]
-        if len(table) == 1:
-            return weights @ table[0].to(weights.dtype)
-        return (weights[:, :, None] * table).sum(1)
-
-    def _at_points(self, local: Tensor, derivative: int) -> Tensor:
-        if self.varies_in_cells(derivative) and (parts := self.factored(derivative)):
-            return torch.stack([contracted(parts.geometry, x, parts.shared.mT) for x in local])
-        table = self.table(derivative)
-        if len(table) == 1:
-            return local @ table[0].T.to(local.dtype)
-        if table.shape[1] == 1:
-            return over_points(local * table[:, 0])[..., None]
-        return (local[:, :, None] * table).sum(-1)
+        shapes, dofs = self.components[slot.component]
+        local = shapes.integrals(slot.row, weights).flatten()
+        dtype = torch.promote_types(total.dtype, local.dtype)
+        return total.to(dtype).index_add(0, dofs.view(-1), local.to(dtype))
 
 
-def contracted(geometry: Tensor, values: Tensor, shared: Tensor) -> Tensor:
-    """Σ geometry[r, e] values[e, q] shared[r, q, i], over r and q."""
-    by_element = geometry[:, None] * values.T.contiguous()  # Long last axes are the fastest.
-    return by_element.flatten(0, 1).T @ shared.flatten(0, 1).to(values.dtype)
+def parts_of(basis: skfem.AbstractBasis) -> list[tuple[Any, Array]]:
+    """Each part's element, and the numbers of its shape functions in a cell."""
+    if not isinstance(basis.elem, skfem.ElementComposite):
+        return [(basis.elem, np.arange(basis.Nbfun))]
+    first_cell = basis.dofs.element_dofs[:, 0]
+    owned = [np.flatnonzero(np.isin(first_cell, dofs)) for dofs in basis.split_indices()]
+    return list(zip(basis.elem.elems, owned, strict=True))
 
 
-def over_points(weights: Tensor) -> Tensor:
-    """Each element's sum. On so short an axis, a product with ones is much faster than `sum`."""
-    return weights @ weights.new_ones(weights.shape[-1])
+def scalar_of(element: Any) -> tuple[Any, int]:
+    """What an `ElementVector` repeats, and how often. Any other element is itself, once."""
+    return (element.elem, element.dim) if isinstance(element, skfem.ElementVector) else (element, 1)
 
 
-def _mapped_gradients(basis: skfem.AbstractBasis, functions: list[Any]) -> list[Factored]:
-    """By the chain rule, from the reference cell. Empty unless that gives the basis's gradients."""
-    element = basis.elem.elem if isinstance(basis.elem, skfem.ElementVector) else basis.elem
-    is_affine = isinstance(basis.mapping, skfem.MappingAffine)
-    if not (is_affine and isinstance(basis, skfem.CellBasis) and isinstance(element, ElementH1)):
-        return []
-    points = basis.X[:, :1]
-    inverse = basis.mapping.invDF(points, basis.tind)[..., 0]  # Reference axis, axis, element.
-    shape = basis.X.shape
-    gradients = [
-        np.broadcast_to(element.lbasis(basis.X, i)[1], shape) for i in range(len(functions))
-    ]
-    shared = np.stack(gradients, 2).astype(float)
-    # An element may change its functions from cell to cell, so some cells are compared.
-    cells = np.arange(0, basis.nelems, 1 + basis.nelems // CHECKED_CELLS)
-    given = np.array([[part[cells] for part in function[1:]] for function in functions])
-    mapped = np.einsum("rde,rqi->ideq", inverse[:, :, cells], shared)
-    if abs(mapped - given).max() > ROUNDING * abs(given).max():
-        return []
-    with lasting():
-        table = torch.from_numpy(shared)
-        return [Factored(torch.tensor(inverse[:, d]), table) for d in range(inverse.shape[1])]
-
-
-def _is_constant(array: Array, axis: int) -> bool:
-    if array.strides[axis] == 0 or array.shape[axis] == 1:
-        return True
-    lines = np.moveaxis(array, axis, 0)
-    return np.array_equal(lines[0], lines[-1]) and bool((lines == lines[0]).all())
+def check_element(basis: skfem.AbstractBasis, name: str) -> None:
+    """Refuse an element on which forms cannot be stated."""
+    is_composite = isinstance(basis.elem, skfem.ElementComposite)
+    for element in basis.elem.elems if is_composite else [basis.elem]:
+        inner = element
+        while isinstance(inner, skfem.ElementVector | skfem.ElementDG):
+            inner = inner.elem
+        if isinstance(inner, skfem.ElementComposite):
+            raise InputError(
+                f"{name} has an ElementComposite inside an {type(element).__name__}: write it as "
+                "one product of elements, such as ElementVector(a) * b * c."
+            )
+        if "Skeleton" in type(inner).__name__:
+            raise InputError(
+                f"{name} has the element {type(inner).__name__}, which lives on facets alone and "
+                "needs jumps across them: use an element on the cells."
+            )

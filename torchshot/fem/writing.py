@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ import torch
 from skfem.io.meshio import to_meshio
 
 from torchshot.errors import InputError
+from torchshot.fem.geometry import mapping_of
 from torchshot.fem.silence import silenced
+from torchshot.fem.space import Space, check_element, parts_of, scalar_of
+from torchshot.fem.unknowns import dofs_on_facets
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.operator import Array, to_numpy
 
@@ -38,6 +42,8 @@ MIRRORED = {
     "tetra": [0, 2, 1, 3],
     "tetra10": [0, 2, 1, 3, 6, 5, 4, 7, 9, 8],
 }
+#: Facets, by the number of their vertices.
+FACETS = {1: "vertex", 2: "line", 3: "triangle", 4: "quad"}
 #: The meshes with straight sides, by their reference cell.
 STRAIGHT = {
     kind.elem.refdom: kind
@@ -52,61 +58,123 @@ STRAIGHT = {
 }
 
 
-def write(path: str | os.PathLike[str], basis: skfem.CellBasis, /, **fields: ArrayLike) -> None:
+def write(path: str | os.PathLike[str], basis: skfem.AbstractBasis, /, **fields: ArrayLike) -> None:
     """Write a mesh with `fields` on it. An existing file is replaced.
 
     Args:
         path: It ends in .vtu, .vtk or .xdmf.
-        basis: The fields' basis. Quadratic elements keep all their nodes, and higher orders those
-            at the vertices. Discontinuous ones are written as a value for each cell.
-        fields: By name, each a vector of DOFs, or a number for each cell or vertex. Columns are
-            written as name_0, name_1 and so on, and complex values as name_real and name_imag.
+        basis: The fields' basis. Quadratic elements keep all their nodes, and other continuous ones
+            those at the vertices. The rest, such as P0, Raviart-Thomas and Nédélec, are written as
+            a mean for each cell. A basis on facets writes those facets.
+        fields: By name, each a vector of DOFs, a number for each cell or vertex, or a constant.
+            Columns are written as name_0, name_1 and so on, complex values as name_real and
+            name_imag, and the parts of a composite element as name_part0, name_part1 and so on.
     """
-    path = Path(path)
-    if path.suffix.lower() not in FORMATS:
-        raise InputError(f"{path} has no known suffix: use one of {', '.join(FORMATS)}.")
-    if not isinstance(basis, skfem.CellBasis):
+    if not isinstance(basis, skfem.CellBasis | skfem.FacetBasis):
         raise InputError(f"basis is a {type(basis).__name__}: pass skfem.Basis(mesh, element).")
-    grid, nodes = _grid(basis)
-    for name, values in fields.items():
+    check_element(basis, "basis")
+    for name in fields:
         if not re.fullmatch(r"[A-Za-z0-9_.-]+", name):
             raise InputError(
                 f"{name!r} is no name for a field: use ASCII letters, digits, _ . or -."
             )
+    write_together(path, basis, {name: (basis, values) for name, values in fields.items()})
+
+
+def write_together(
+    path: str | os.PathLike[str], basis: skfem.AbstractBasis, fields: Mapping[str, tuple[Any, Any]]
+) -> None:
+    """`write`, on the grid of `basis`, for `fields` that each have their own basis on its mesh."""
+    path = Path(path)
+    if path.suffix.lower() not in FORMATS:
+        raise InputError(f"{path} has no known suffix: use one of {', '.join(FORMATS)}.")
+    grid = _FacetGrid(basis) if isinstance(basis, skfem.FacetBasis) else _CellGrid(basis)
+    for name, (own, values) in fields.items():
         values = to_numpy(values) if isinstance(values, torch.Tensor) else np.asarray(values)
+        values = values if values.ndim else np.full(len(grid.file.cells[0]), values)
+        # XML without a declared encoding is safe only in ASCII.
+        name = name.encode("ascii", "namereplace").decode().replace(" ", "_")
         for label, column in _columns(name, values).items():
-            _add(grid, basis, nodes, label, column)
+            grid.add(own, label, column)
     file_format, options = FORMATS[path.suffix.lower()]
     partial = path.with_name(path.name + ".partial")
     try:
         with silenced():  # meshio's notes on its own formats.
-            meshio.write(partial, grid, file_format, **options)
+            meshio.write(partial, grid.file, file_format, **options)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _grid(basis: skfem.CellBasis) -> tuple[meshio.Mesh, Array | None]:
-    """The cells to write, and the DOFs at their nodes: a row for each node, or None."""
-    count = basis.elem.dim if isinstance(basis.elem, skfem.ElementVector) else 1
-    element = basis.elem.elem if isinstance(basis.elem, skfem.ElementVector) else basis.elem
-    nodes: Array | None
-    if type(element) in QUADRATIC:
-        points = basis.doflocs[:, ::count].T
-        cells = [(QUADRATIC[type(element)], basis.dofs.element_dofs[::count].T // count)]
-        nodes = np.arange(basis.N).reshape(-1, count)
-    else:
-        mesh = basis.mesh
-        straight = STRAIGHT[mesh.refdom](mesh.p[:, : mesh.nvertices], mesh.t)
-        plain = to_meshio(straight, encode_cell_data=False)
-        points, cells = plain.points, plain.cells
-        nodes = basis.nodal_dofs.T if element.nodal_dofs == 1 else None
-    grid = meshio.Mesh(_padded(points), cells)
-    if (block := grid.cells[0]).type in MIRRORED:
-        corners = points[block.data[:, : points.shape[1] + 1]]
-        is_inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
-        block.data = np.where(is_inverted[:, None], block.data[:, MIRRORED[block.type]], block.data)
-    return grid, nodes
+class _CellGrid:
+    """The cells of a mesh, with the nodes that suit `basis`."""
+
+    def __init__(self, basis: skfem.CellBasis) -> None:
+        mesh, scalars = basis.mesh, [scalar_of(element)[0] for element, _ in parts_of(basis)]
+        if quadratic := next((x for x in scalars if type(x) in QUADRATIC), None):
+            nodes = skfem.Basis(mesh, quadratic, basis.mapping, intorder=1)
+            self._X, self._nodes = quadratic.doflocs.T, nodes.element_dofs
+            points, cells = nodes.doflocs.T, [(QUADRATIC[type(quadratic)], self._nodes.T)]
+        else:
+            straight = STRAIGHT[mesh.refdom](mesh.p[:, : mesh.nvertices], mesh.t)
+            self._X, self._nodes = straight.elem.doflocs.T, mesh.t
+            plain = to_meshio(straight, encode_cell_data=False)
+            points, cells = plain.points, plain.cells
+        self.file = meshio.Mesh(_padded(points), cells)
+        if (block := self.file.cells[0]).type in MIRRORED:
+            corners = points[block.data[:, : points.shape[1] + 1]]
+            is_inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+            mirrored = block.data[:, MIRRORED[block.type]]
+            block.data = np.where(is_inverted[:, None], mirrored, block.data)
+
+    def add(self, basis: skfem.CellBasis | None, name: str, values: Array) -> None:
+        if basis is None or len(values) != basis.N:
+            _add_plain(self.file, name, values, basis)
+            return
+        parts, whole = parts_of(basis), basis if basis.tind is None else basis.with_elements(None)
+        for number, (element, _) in enumerate(parts):
+            label = f"{name}_part{number}" if len(parts) > 1 else name
+            if not element.nodal_dofs:
+                means = _at_points(Space.of(whole), number, values) * whole.dx
+                self.file.cell_data[label] = [_as_field((means.sum(2) / whole.dx.sum(1)).T)]
+                continue
+            by_cell = _at_points(Space.at(basis, mapping_of(basis), self._X, None), number, values)
+            at_nodes = np.zeros((len(self.file.points), len(by_cell)))
+            at_nodes[self._nodes] = by_cell.T
+            self.file.point_data[label] = _as_field(at_nodes)
+
+
+class _FacetGrid:
+    """The facets of `basis`, with their vertices."""
+
+    def __init__(self, basis: skfem.FacetBasis) -> None:
+        facets = basis.mesh.facets[:, basis.find].T
+        self._vertices, numbers = np.unique(facets, return_inverse=True)
+        cells = [(FACETS[facets.shape[1]], numbers.reshape(facets.shape))]
+        self.file = meshio.Mesh(_padded(basis.mesh.p.T[self._vertices]), cells)
+
+    def add(self, basis: skfem.FacetBasis, name: str, values: Array) -> None:
+        if len(values) == len(dofs := dofs_on_facets(basis)):
+            values, own = np.zeros(basis.N), values
+            values[dofs] = own
+        elif len(values) != basis.N:
+            _add_plain(self.file, name, values, basis)
+            return
+        parts = parts_of(basis)
+        for number, (element, _) in enumerate(parts):
+            label = f"{name}_part{number}" if len(parts) > 1 else name
+            if len(parts) == 1 and scalar_of(element)[0].nodal_dofs == 1:
+                self.file.point_data[label] = _as_field(
+                    values[basis.nodal_dofs[:, self._vertices].T]
+                )
+            else:
+                means = _at_points(Space.of(basis), number, values) * basis.dx
+                self.file.cell_data[label] = [_as_field((means.sum(2) / basis.dx.sum(1)).T)]
+
+
+def _at_points(space: Space, part: int, values: Array) -> Array:
+    """With shape (components, elements, points)."""
+    return to_numpy(space.evaluate(torch.tensor(values), part, "value")).reshape(-1, *space.points)
 
 
 def _columns(name: str, values: Array) -> dict[str, Array]:
@@ -121,23 +189,15 @@ def _columns(name: str, values: Array) -> dict[str, Array]:
     return {f"{label}_{x}": parts[x](column) for label, column in columns.items() for x in parts}
 
 
-def _add(
-    grid: meshio.Mesh, basis: skfem.CellBasis, nodes: Array | None, name: str, values: Array
-) -> None:
-    if len(values) == basis.N and nodes is not None:
-        grid.point_data[name] = _as_field(values[nodes])
-    elif len(values) == basis.N:
-        whole = basis if basis.tind is None else basis.with_elements(None)
-        means = (np.asarray(whole.interpolate(values)) * whole.dx).sum(-1) / whole.dx.sum(-1)
-        grid.cell_data[name] = [_as_field(np.atleast_2d(means).T)]
-    elif len(values) == basis.mesh.nelements:
-        grid.cell_data[name] = [values]
-    elif len(values) == len(grid.points):
-        grid.point_data[name] = values
+def _add_plain(file: meshio.Mesh, name: str, values: Array, basis: Any) -> None:
+    if len(values) == len(file.cells[0]):
+        file.cell_data[name] = [values]
+    elif len(values) == len(file.points):
+        file.point_data[name] = values
     else:
         raise InputError(
             f"{name} has {len(values)} values, but basis has {basis.N} DOFs and "
-            f"{basis.mesh.nelements} cells: write it with its own basis."
+            f"{len(file.cells[0])} cells: write it with its own basis."
         )
 
 

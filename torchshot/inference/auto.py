@@ -85,6 +85,7 @@ class AutoShot(Layer):
         u: ArrayLike | None = None,
         p: ArrayLike | None = None,
     ) -> State:
+        self.bind(problem)
         sigma = self.clamped(problem.as_sigma(sigma0))
         with torch.no_grad():
             for stage in problem.stages():
@@ -94,6 +95,7 @@ class AutoShot(Layer):
 
     def forward(self, problem: Problem, state: State) -> State:
         """One outer step on `problem`. A `state` from another problem or layer is a warm start."""
+        self.bind(problem)
         with torch.no_grad():
             old = replace(state, sigma=state.sigma.detach()) if is_traced(state.sigma) else state
             if state.problem is not problem:

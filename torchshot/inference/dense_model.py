@@ -13,7 +13,7 @@ from torchshot.inference.bounded import Move, bounded_move
 from torchshot.inference.curvature import Curvatures, DataSpace
 from torchshot.inference.jacobian import Jacobian, dense_jacobian, whitened, without_weak_rows
 from torchshot.inference.model import QuadraticModel
-from torchshot.inference.precision import Precision
+from torchshot.inference.precision import LIFT, Precision
 from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.linalg.quadratic import conjugate_gradients
@@ -22,9 +22,8 @@ from torchshot.solvers.priors import hessian_at
 
 FRESH = 0.05  # J is fresh while the cost is within this share of what it was at J's point.
 WEAK = 1e-2  # A row of J whose curvature is below this share of the prior's can be left out.
-# An entry of σ has no prior to speak of if αQ is below the first share of JᵀJ on the diagonal. It
-# then gets the second share, by which its moves are damped.
-UNPENALISED, LIFT = 1e-12, 1e-6
+# An entry of σ has no prior to speak of if αQ is below this share of JᵀJ on the diagonal.
+UNPENALISED = 1e-12
 # A move that would gain less than this share of the cost is checked against the true prior. The
 # true prior's move is taken if it gains so many times more. Conjugate gradients find it.
 STUCK, CLEARLY_MORE, CG_STEPS = 1e-6, 3, 15

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torchshot.inference.auto import AutoShot
 from torchshot.linalg.convert import ArrayLike
 from torchshot.problems import Case, Problem
 from torchshot.solvers import Callback, Prior, Result, solve
+from torchshot.solvers.named import ByName, bounds_for, prior_for
 
 log = logging.getLogger(__name__)
 
@@ -22,9 +23,9 @@ def invert(
     problem: Problem | Case,
     sigma0: ArrayLike | Result | None = None,
     *,
-    prior: Prior | None = None,
+    prior: Prior | Mapping[str, Prior] | None = None,
     alpha: float | Tensor | str | None = None,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | Mapping[str, Any] | None = None,
     steps: int = 500,
     tol: float | None = None,
     callbacks: Sequence[Callback] = (),
@@ -36,6 +37,9 @@ def invert(
 
     It is `solve` with an `AutoShot` layer. The result's `status` says whether exact solves have
     confirmed a minimum. If not, its σ is the best that they have verified.
+
+    If the unknowns have names, the first guess, the prior, the bounds and the true σ may be dicts.
+    An unknown that the prior's dict leaves out has no prior.
 
     Args:
         problem: What to invert. A `Case` also brings its first guess, prior, bounds and true σ.
@@ -64,23 +68,27 @@ def invert(
     """
     if isinstance(sigma0, Prior):
         raise InputError("The second argument is the first guess: pass the prior as prior=...")
-    if isinstance(sigma0, Result):
-        bounds = sigma0.bounds if bounds is None else bounds
-        prior, alpha = _continued_prior(sigma0, prior, alpha)
-    if isinstance(problem, Case):
-        case, problem = problem, problem.problem
-        sigma0 = case.sigma0 if sigma0 is None else sigma0
-        prior = case.prior if prior is None else prior
-        bounds = case.bounds if bounds is None else bounds
-        sigma_exact = case.sigma_exact if sigma_exact is None else sigma_exact
+    case = problem if isinstance(problem, Case) else None
+    problem = problem.problem if isinstance(problem, Case) else problem
     if not isinstance(problem, Problem):
         raise InputError(
             f"invert got a {type(problem).__name__}: pass a problem, such as `pde.problem(H, g)`."
         )
-    layer = AutoShot(prior, alpha, (None, None) if bounds is None else bounds, memory)
+    if isinstance(sigma0, Result):
+        bounds = sigma0.bounds if bounds is None else bounds
+        prior, alpha = _continued_prior(sigma0, prior_for(problem, prior), alpha)
+    if case is not None:
+        if isinstance(sigma0, Mapping):
+            sigma0 = {**problem.split(case.sigma0), **sigma0}
+        sigma0 = case.sigma0 if sigma0 is None else sigma0
+        prior = case.prior if prior is None else prior
+        bounds = case.bounds if bounds is None else bounds
+        sigma_exact = case.sigma_exact if sigma_exact is None else sigma_exact
+    limits = (None, None) if bounds is None else bounds_for(problem, bounds)
+    layer = AutoShot(prior_for(problem, prior), alpha, limits, memory)
     _compare_meshes(layer.prior, problem)
-    if sigma0 is None:
-        sigma0 = Case(problem, prior=prior).sigma0
+    if sigma0 is None or isinstance(sigma0, Mapping):
+        sigma0 = Case(problem, sigma0, prior=prior).sigma0  # type: ignore[arg-type]
     options: dict[str, Any] = {"callbacks": callbacks, "sigma_exact": sigma_exact}
     return solve(problem, layer, sigma0, steps, tol, progress=progress, **options)
 
@@ -106,8 +114,15 @@ def _continued_prior(
 
 def _compare_meshes(prior: Prior, problem: Problem) -> None:
     """A prior on a stretched copy of the mesh may be meant, so this only warns."""
-    wanted = getattr(problem.sigma_basis, "doflocs", None)
-    for term in prior.modules():
-        given = getattr(term, "doflocs", None)
-        if wanted is not None and given is not None and not np.array_equal(given, wanted):
-            log.warning("warning: the prior is on another basis than sigma.")
+    parts = [("sigma", prior, problem.sigma_basis)]
+    if isinstance(prior, ByName) and prior.unknowns is not None:
+        parts = [(name, own, prior.unknowns[name].basis) for name, own, _ in prior.placed()]
+    for name, own, basis in parts:
+        wanted = getattr(basis, "doflocs", None)
+        if hasattr(basis, "find"):  # On facets, only those count.
+            wanted = basis.find
+        for term in own.modules():
+            given = getattr(term, "facets" if hasattr(basis, "find") else "doflocs", None)
+            if wanted is None or given is None or np.array_equal(given, wanted, equal_nan=True):
+                continue
+            log.warning("warning: the prior is on another basis than %s.", name)

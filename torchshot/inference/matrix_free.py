@@ -17,9 +17,11 @@ from torch import Tensor
 from torchshot.inference.alpha import FIRST_ALPHA, choose_by_slopes, update_alpha
 from torchshot.inference.descent import ModelDescent
 from torchshot.inference.matrix_free_model import MOST_PRODUCTS, MatrixFreeModel
+from torchshot.inference.precision import LIFT
 from torchshot.inference.state import LBFGS
 from torchshot.solvers import Prior
 from torchshot.solvers.line_search import line_search
+from torchshot.solvers.named import ByName
 
 PAIRS, BYTES_PER_PAIR = 30, 96  # For each entry of σ, with the copies that a step makes.
 CALM = 0.1  # CG keeps the pairs of moves that have changed the cost by less than this share.
@@ -60,10 +62,13 @@ def matrix_free_step(model: MatrixFreeModel) -> MatrixFreeModel:
 
 def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     """The model at the first guess, with its D, its first γ and its first α."""
-    probes = model.probes(1 if model.method.alpha else PROBES)
-    if model.method.alpha:
+    prior = model.objective.prior
+    probes = model.probes(1 if model.method.alpha and not isinstance(prior, ByName) else PROBES)
+    if model.method.alpha and isinstance(prior, ByName):
+        units, diagonal = _by_name(model, prior, probes.square().mean(1))
+    elif model.method.alpha:
         units = probes.new_tensor(model.precision.entries.diagonal())
-        diagonal = _volumes(model.objective.prior, units)
+        diagonal = _volumes(prior, units)
     else:  # Marquardt's scaling.
         units = probes.square().mean(1)
         units = diagonal = torch.where(units > 0, units, units.max() or 1.0)
@@ -90,6 +95,18 @@ def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     if model.method.form == LBFGS:
         model.matrices.forget("sensitivity")
     return model.with_method(shift=shift if 0 < shift < math.inf else 1.0)
+
+
+def _by_name(model: MatrixFreeModel, prior: ByName, of_data: Tensor) -> tuple[Tensor, Tensor]:
+    """The squared scales and D. The unknowns' units differ, so D follows the diagonal `of_data`."""
+    of_data = torch.where(of_data > 0, of_data, of_data.max() or 1.0)
+    of_prior = of_data.new_tensor(model.prior_model().matrix.diagonal())
+    units = torch.where(of_prior > 0, of_prior, LIFT * of_data / model.method.alpha)
+    diagonal = of_data.clone()
+    for _, own, place in prior.placed():
+        shape = _volumes(own, units[place])
+        diagonal[place] = shape * (of_data[place].sum() / shape.sum())
+    return units, diagonal
 
 
 def _volumes(prior: Prior, default: Tensor) -> Tensor:

@@ -20,9 +20,10 @@ from torchshot.inference.precision import Precision
 from torchshot.inference.state import LBFGS
 from torchshot.linalg.definite import inverse_of
 from torchshot.linalg.norms import random_like
-from torchshot.linalg.operator import Operator, Scaled, to_numpy
+from torchshot.linalg.operator import Array, Operator, Scaled, to_numpy
 from torchshot.linalg.quadratic import Iterate, conjugate_gradients
 from torchshot.problems.sensitivity import Sensitivity
+from torchshot.solvers.named import ByName
 from torchshot.solvers.priors import hessian_at
 
 # CG ends once what it seems to have left is below this share of what it has gained: for a move, and
@@ -132,7 +133,17 @@ class MatrixFreeModel(QuadraticModel):
 
     @cached_property
     def precision(self) -> Precision:
-        return self.precision_with(None)
+        """The `scales` of an unknown that has no prior stand in for one."""
+        model, scales = self.prior_model(), self.method.scales
+
+        def lifts() -> Array | None:
+            if scales is None or model.is_definite or not isinstance(self.objective.prior, ByName):
+                return None
+            return to_numpy(scales) ** 2 * (model.matrix.diagonal() == 0)
+
+        return self.precision_with(
+            self.matrices.remembered("lifts by name", (model, scales), lifts)
+        )
 
     @property
     def curvature(self) -> MatrixFree:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from torchshot.errors import InputError, check_count, check_number
+from torchshot.errors import ConvergenceError, InputError, check_count, check_number
 from torchshot.inference.alpha import LCurve, curve_of
 from torchshot.inference.auto import AutoShot
 from torchshot.inference.curvature import DataSpace
@@ -23,6 +23,7 @@ from torchshot.inference.many_data import (
     sketch_of,
 )
 from torchshot.inference.precision import Precision
+from torchshot.inference.state import STORED, GaussNewtonState
 from torchshot.linalg.covariance import LARGEST_EXACT, Covariance, Spectrum, seeded_noise
 from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.probing import is_matrix_of, sparse_from_products
@@ -32,6 +33,7 @@ from torchshot.solvers import Prior, Result, Status, Tikhonov
 from torchshot.solvers.objective import Bounds, DataSizes
 from torchshot.solvers.prior_model import PriorModel
 from torchshot.solvers.priors import hessian_at, is_built_in
+from torchshot.solvers.result import cheap_deviations
 
 log = logging.getLogger(__name__)
 
@@ -68,6 +70,7 @@ class Posterior:
     @torch.no_grad()
     def __init__(self, result: Result, memory: float, estimates_noise: bool) -> None:
         self.mean, self._alpha, problem = result.sigma, result.alpha, result.state.problem
+        self._unknowns = problem.unknowns
         self._prior = result.prior if self._alpha else Tikhonov()
         self._is_free = ~Bounds.of(result.bounds).fixed(self.mean)
         self._precision = Precision(self._prior.model(self.mean, {}), self.mean.device)
@@ -154,6 +157,12 @@ class Posterior:
             f"Posterior(a Gaussian approximation, in which the data decide {self.informed:.1f} of "
             f"{len(self.mean)} directions)"
         )
+
+    def __str__(self) -> str:
+        """With a line for each unknown that has a name: a constant as value ± deviation."""
+        is_named = self._unknowns is not None and self._unknowns.are_named
+        lines = self._unknowns.describe(self.mean, self.std) if self._unknowns and is_named else {}
+        return "\n".join([repr(self), *(f"{name:6} {line}" for name, line in lines.items())])
 
     def _set_covariance(self, sensitivity: Sensitivity) -> None:
         """It also sets `_jacobian`, which has all the rows of J or a sketch of them."""
@@ -261,3 +270,12 @@ def laplace(
     if not (is_known or estimate_noise):
         log.warning("warning: the problem has no noise level, so the error bars take it to be 1.")
     return Posterior(result, check_number("memory", memory), estimate_noise)
+
+
+@cheap_deviations.register
+def _for_report(method: GaussNewtonState, result: Result) -> Tensor | None:
+    """With a stored Jacobian, they cost about one more step."""
+    try:
+        return laplace(result).std if method.form == STORED else None
+    except (ConvergenceError, InputError):
+        return None

@@ -17,6 +17,7 @@ from torchshot.solvers.prior_model import PriorModel, Root
 # A Q that may be singular, as it is on constants for H¹, has a share of its diagonal added. That is
 # 1/n², which is below the next eigenvalue on a line, but at least this much.
 LEAST_SHIFT = 1e-8
+LIFT = 1e-6  # An entry with no prior gets this share of the diagonal of JᵀJ, which damps its moves.
 
 
 class Precision:

@@ -19,10 +19,11 @@ from torchshot.errors import InputError, SingularError
 from torchshot.linalg.convergence import IterativeInverse
 from torchshot.linalg.convert import MatrixLike, Placement
 from torchshot.linalg.derivatives import refusing_second_order
+from torchshot.linalg.equilibration import Equilibrated, equilibrated
 from torchshot.linalg.levels import LevelSolve, level_factors
 from torchshot.linalg.multifrontal import Panels, factor
 from torchshot.linalg.operator import Array, Chain, Dense, Operator, Selection, to_numpy
-from torchshot.linalg.ordering import of_pattern, schedule
+from torchshot.linalg.ordering import of_pattern, schedule, zero_diagonal
 from torchshot.linalg.panels import Layout, PanelSolve, compiled
 from torchshot.linalg.pivoted import (
     BandFactors,
@@ -202,6 +203,7 @@ def factorize(
         wide = wide.copy()
         wide.sum_duplicates()
     narrow = torch.complex64 if place.dtype.is_complex else torch.float32
+    wide, scales = equilibrated(wide)
     solve, order, method, error = _sparse_inverse(
         wide, name, replace(place, dtype=narrow) if single else place, is_reused
     )
@@ -211,6 +213,8 @@ def factorize(
         if not condition < 1 / torch.finfo(narrow).eps:
             log.warning("%s is singular to float32's precision: check it, or use float64.", name)
     solve = solve if solve.dtype == place.dtype else Widened(solve, place.dtype)
+    if scales is not None:
+        solve = Equilibrated(solve, scales[order])
     if refine or op.requires_grad:
         # Each step gains at least the two digits that the probe asks for, and usually six or more.
         is_double = place.dtype.to_real().itemsize > 4
@@ -277,7 +281,7 @@ def _in_fixed_order(
     order, levels, panels = found["order"], found["levels"], Panels(**found["panels"])
     solve: Operator
     if by_panels:
-        key = f"layout, {is_small=}"
+        key = f"layout, {is_small=}, {zero_diagonal(matrix)}"
         layout = of_pattern(matrix, key, lambda: Layout(panels, found["tasks"], levels))
         solve = PanelSolve(panels, found["tasks"], levels, place.dtype, layout)
     else:
@@ -306,7 +310,8 @@ def _factors(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Arrays:
     if is_compiled:
         from torchshot.linalg import elimination, fronts  # They import Numba.
 
-        known = of_pattern(matrix, "fronts", lambda: fronts.fronts_of(matrix, order, blocks))
+        key = f"fronts, {zero_diagonal(matrix)}"
+        known = of_pattern(matrix, key, lambda: fronts.fronts_of(matrix, order, blocks))
         panels = elimination.factor(matrix, plan, known)
     else:
         with np.errstate(all="ignore"):  # Tiny pivots may overflow; the probe rejects the result.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -92,10 +93,31 @@ def schedule(matrix: sp.csr_array, subtrees: bool = False, is_compiled: bool = F
     """Order by nested dissection, and group the elimination tree's supernodes by height.
 
     A task is a single block, or with `subtrees` a whole branch, which suits a processor's cache.
-    With `is_compiled`, Numba runs the loops over the tree, and dissects a large mesh.
+    With `is_compiled`, Numba runs the loops over the tree, and dissects a large mesh. The order
+    depends only on the pattern, and on where the diagonal is zero.
     """
-    name = f"schedule, {subtrees=}, {is_compiled=}"
+    name = f"schedule, {subtrees=}, {is_compiled=}, {zero_diagonal(matrix)}"
     return of_pattern(matrix, name, lambda: _schedule(matrix, subtrees, is_compiled))
+
+
+def zero_diagonal(matrix: sp.csr_array) -> str:
+    """A key for where the diagonal is zero."""
+    return hashlib.sha256(np.flatnonzero(matrix.diagonal() == 0).tobytes()).hexdigest()
+
+
+def _multipliers_last(graph: sp.csr_array, order: Array, is_multiplier: Array) -> Array:
+    """Put each unknown with a zero on the diagonal, such as a pressure, after its neighbours.
+
+    Eliminating those fills its diagonal, so no pivot has to be sought outside its block.
+    """
+    if not is_multiplier.any():
+        return order
+    rank = np.argsort(order)
+    rows = graph[is_multiplier]
+    neighbours = np.where(is_multiplier[rows.indices], 0, rank[rows.indices])
+    last = np.maximum.reduceat(np.append(neighbours, 0), rows.indptr[:-1])
+    rank[is_multiplier] = np.maximum(rank[is_multiplier], last)
+    return np.lexsort((is_multiplier, rank))
 
 
 def _schedule(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Schedule:
@@ -107,6 +129,7 @@ def _schedule(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Schedu
         order = dissection_order(graph)
     if order is None:
         order = elimination_order(graph)
+    order = _multipliers_last(graph, order, matrix.diagonal() == 0)
     parent = _elimination_tree(graph, order, is_compiled)
     supernodes = partial(_supernodes, parent, is_compiled)
     if subtrees:

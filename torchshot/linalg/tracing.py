@@ -96,6 +96,26 @@ def without_tangents() -> Iterator[None]:
         yield
 
 
+class Revisions:
+    """Counts the changes of some tensors. It compares values, as `.data` hides from versions."""
+
+    def __init__(self) -> None:
+        self._count, self._copies = 0, list[Tensor]()
+
+    def of(self, tensors: list[Tensor]) -> int:
+        if not tensors:
+            return 0
+        with outside_transforms(), torch.inference_mode(False):
+            plain = [torch.func.debug_unwrap(x).detach().to_dense() for x in tensors]
+            if len(plain) != len(self._copies) or not all(map(_is_same, plain, self._copies)):
+                self._count, self._copies = self._count + 1, [x.clone() for x in plain]
+        return self._count
+
+
+def _is_same(a: Tensor, b: Tensor) -> bool:
+    return (a.dtype, a.device) == (b.dtype, b.device) and torch.equal(a, b)
+
+
 def tensors_used_by(function: Callable[[], object]) -> list[Tensor]:
     """Call `function` outside any transform, and list the tensors that it hands to torch."""
     with outside_transforms(), torch.no_grad(), _Recorder() as recorder:

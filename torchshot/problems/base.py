@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import singledispatch
 from typing import Any
 
@@ -16,6 +16,7 @@ from torchshot.problems.accuracy import CHECK, Accuracy, Fields, Inner, Solved
 from torchshot.problems.data import Data
 from torchshot.problems.released import ReleasedMethods
 from torchshot.problems.sensitivity import Sensitivity, Stacked
+from torchshot.problems.unknowns import Unknown, Unknowns
 
 LARGEST_JACOBIAN = 5 * 10**8  # Entries.
 
@@ -38,6 +39,7 @@ class Problem(ReleasedMethods, ABC):
     is_linear = False  #: Whether the predicted data are a linear function of σ, plus a constant.
     has_krylov_steps = False  #: Whether the inner steps are those of CG or GMRES.
     sigma_basis: Any = None  #: scikit-fem's basis for σ, if it has one.
+    unknowns: Unknowns | None = None  #: The parts of σ and where they live, if that is known.
 
     # The eight methods on which the solvers are built.
 
@@ -138,8 +140,14 @@ class Problem(ReleasedMethods, ABC):
         return None
 
     def as_sigma(self, values: ArrayLike, name: str = "sigma0") -> Tensor:
-        """A checked σ, in the problem's precision and on its device. A number fills all of it."""
-        sigma = Placement(self.dtype.to_real(), self.device).tensor(values, name)
+        """A checked σ, in the problem's precision and on its device.
+
+        `values` is a vector, a number that fills it, or a dict of these by the unknowns' names.
+        """
+        place = Placement(self.dtype.to_real(), self.device)
+        if isinstance(values, Mapping):
+            return unknowns_of(self).join(values, place, name)
+        sigma = place.tensor(values, name)
         if sigma.ndim == 0:
             return sigma.repeat(self.n_sigma)
         if sigma.shape != (self.n_sigma,):
@@ -149,8 +157,21 @@ class Problem(ReleasedMethods, ABC):
             )
         return sigma
 
+    def split(self, values: ArrayLike) -> dict[str, Any]:
+        """The parts of σ by name: a number for a constant, and else a vector.
+
+        Args:
+            values: σ, or anything like it, such as its deviations. Of rows of σ, each is split.
+        """
+        return unknowns_of(self).split(values)
+
     def _lacks(self, what: str, remedy: str) -> NotApplicableError:
         return NotApplicableError(f"A {type(self).__name__} has no {what}: {remedy}.")
+
+
+def unknowns_of(problem: Problem) -> Unknowns:
+    """Its `unknowns`; or if it does not know them, one that is called sigma."""
+    return problem.unknowns or Unknowns({"sigma": Unknown(problem.n_sigma)}, are_named=False)
 
 
 @singledispatch

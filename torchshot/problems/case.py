@@ -13,7 +13,7 @@ from torchshot.errors import InputError
 from torchshot.linalg import factorize
 from torchshot.linalg.convert import Placement
 from torchshot.linalg.operator import Array, Operator
-from torchshot.problems.base import Problem
+from torchshot.problems.base import Problem, unknowns_of
 from torchshot.problems.krylov import Krylov
 from torchshot.problems.linear import Inverted, LinearProblem
 
@@ -37,7 +37,8 @@ class Case:
 
     Args:
         problem: What to invert.
-        sigma0: The first guess, with shape (n_σ,). By default the prior's mean, or zero.
+        sigma0: The first guess, with shape (n_σ,). By default the prior's mean, or zero. It, the
+            true σ, the prior and the bounds may be dicts, by the unknowns' names.
         sigma_exact: The true σ, against which a run records its error.
         cells: The corners of the triangle of each entry of σ, with shape (n_σ, 3, 2), for pictures.
         digest: A hash of data that were read from files. A run resumes only with the same one.
@@ -65,14 +66,14 @@ class Case:
     repeatability: float = 1e-6
     probe_step: float = 0.01
     prior: Any = None
-    bounds: tuple[Any, Any] = (None, None)
+    bounds: Any = (None, None)
     basis: Any = None
 
     def __post_init__(self) -> None:
         problem = self.problem
         if not isinstance(problem, Problem):
             raise InputError(f"A Case needs a problem first, and got a {type(problem).__name__}.")
-        start = getattr(self.prior, "mean", 0.0) if self.sigma0 is None else self.sigma0
+        start = self._first_guess()
         if not problem.n_sigma and np.ndim(start) == 0:
             raise InputError(
                 "The number of unknowns in sigma is not known: give a vector as the first guess, "
@@ -89,6 +90,19 @@ class Case:
             raise InputError(
                 f"basis does not have the {problem.n_sigma} DOFs of sigma: pass its own."
             )
+
+    def _first_guess(self) -> Any:
+        """Where `sigma0` says nothing, it is the prior's mean, or zero."""
+        start, prior = self.sigma0, self.prior
+        is_named = isinstance(start, Mapping) or (start is None and isinstance(prior, Mapping))
+        if not is_named:
+            return getattr(prior, "mean", 0.0) if start is None else start
+        unknowns = unknowns_of(self.problem)
+        if isinstance(prior, Mapping):
+            means = {name: getattr(prior.get(name), "mean", 0.0) for name in unknowns}
+        else:
+            means = unknowns.split(self.problem.as_sigma(getattr(prior, "mean", 0.0)))
+        return {**means, **(start or {})}
 
     @classmethod
     def from_arrays(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -79,7 +79,7 @@ class ComposedProblem(Problem):
         self.observation = observation_of(data, equation.layout, equation.u0)
         is_squared = isinstance(data.loss, SquaredLoss)
         self.is_linear = equation.is_linear and data.H is not None and is_squared
-        self._last_system: tuple[Tensor, System] | None = None
+        self._last_system: tuple[Tensor, int, System] | None = None
         self._set_data(data)
         self.solver = solver
 
@@ -166,7 +166,9 @@ class ComposedProblem(Problem):
         return [(self.data, self.observation(split_fields(fields)[0]))]
 
     def as_sigma(self, values: ArrayLike, name: str = "sigma0") -> Tensor:
-        if self.equation.n_sigma is not None:
+        if isinstance(values, Mapping) and not self.n_sigma:
+            raise InputError(f"{name} is a dict, but this problem has no names: pass a vector.")
+        if self.equation.n_sigma is not None or isinstance(values, Mapping):
             return super().as_sigma(values, name)
         sigma = Placement(self.dtype.to_real(), self.device).tensor(values, name)
         if sigma.ndim == 1 and (name == "sigma0" or not self.n_sigma):
@@ -342,10 +344,10 @@ class ComposedProblem(Problem):
         """The equation at σ. A matrix that was assembled for the same σ is reused."""
         if may_be_traced() or not self.equation.is_linear_in_u or sigma.is_meta:
             return self.equation.at(sigma)
-        last = self._last_system
-        if last is None or not torch.equal(last[0], sigma):
-            last = self._last_system = sigma.clone(), self.equation.at(sigma)
-        return last[1]
+        last, revision = self._last_system, self.equation.revision()
+        if last is None or last[1] != revision or not torch.equal(last[0], sigma):
+            last = self._last_system = sigma.clone(), revision, self.equation.at(sigma)
+        return last[2]
 
     def exact_solver(
         self, sigma: Tensor, anchor: Anchor | None = None, finishing: bool = False

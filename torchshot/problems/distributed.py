@@ -46,6 +46,7 @@ class Distributed(Sum):
             self._division = BySources(problem, ranks)
         self._local = self._division.local
         self.adopt_sizes(problem)
+        self.unknowns = problem.unknowns
         self.is_linear, self.has_krylov_steps = problem.is_linear, problem.has_krylov_steps
 
     def with_data(self, g: ArrayLike) -> Distributed:

@@ -78,6 +78,10 @@ class Equation(ABC):
             "method, or use one process."
         )
 
+    def revision(self) -> int:
+        """A number that changes whenever a tensor that the equation holds does, for caches."""
+        return 0
+
     def at(self, sigma: Tensor) -> System:
         """The equation at `sigma`. What depends on σ alone is computed here, once for k steps."""
         return AutogradSystem(self.residual, sigma, self.function_name)

@@ -93,6 +93,7 @@ class Anchor(NamedTuple):
     P_inverse: Operator
     fresh_rate: float = 0.0  #: The error's factor in an inner step, when P was new.
     krylov_rate: float = 0.0  #: The same for the residual, in a Krylov step of an exact solve.
+    revision: int = 0  #: The equation's.
 
     def is_slow(self, rate: float) -> bool:
         """Whether a new P would do clearly better than this rate. It may be NaN."""
@@ -133,7 +134,7 @@ class Preconditioning:
         """`anchor`, or a new one if there is none yet or σ has drifted too far."""
         if self.fixed is not None:
             return None
-        if anchor is None:
+        if anchor is None or anchor.revision != self.equation.revision():
             return self.at(sigma, u, system)
         if self._by_drift and (sigma.detach() - anchor.sigma).abs().max() > self.solver.drift:
             return self.at(sigma, u, system)
@@ -145,7 +146,9 @@ class Preconditioning:
 
     def is_at(self, anchor: Anchor, sigma: Tensor, u: Tensor) -> bool:
         """Whether a new P at σ and u would be the same as the anchor's."""
-        return torch.equal(anchor.sigma, sigma) and (anchor.u is None or torch.equal(anchor.u, u))
+        if not torch.equal(anchor.sigma, sigma) or anchor.revision != self.equation.revision():
+            return False
+        return anchor.u is None or torch.equal(anchor.u, u)
 
     def at(self, sigma: Tensor, u: Tensor, system: System | None = None) -> Anchor:
         """A P made at σ and u. If autograd follows these, it follows P too.
@@ -200,7 +203,8 @@ class Preconditioning:
                 "the first guess or the bounds."
             ) from error
         self.made += 1
-        return Anchor(sigma, None if self.equation.is_linear_in_u else u, inverse)
+        point = sigma, None if self.equation.is_linear_in_u else u
+        return Anchor(*point, inverse, revision=self.equation.revision())
 
     def _matrices(self, u: Tensor, sigma: Tensor) -> list[Operator]:
         if (found := self.equation.matrix(u, sigma)) is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
 from torchshot.problems.sensitivity import Sensitivity, Stacked
 from torchshot.problems.sums import Sum, Work
+from torchshot.problems.unknowns import Unknowns
 
 
 class Joint(Sum):
@@ -55,6 +56,7 @@ class Joint(Sum):
         self.dtype = max((part.dtype for part in parts), key=lambda dtype: dtype.is_complex)
         self.device = parts[0].device
         self.sigma_basis = next(filter(None, (part.sigma_basis for part in parts)), None)
+        self.unknowns = _shared_unknowns(parts)
         self.is_linear = all(part.is_linear for part in parts)
         self.has_krylov_steps = any(part.has_krylov_steps for part in parts)
 
@@ -80,6 +82,8 @@ class Joint(Sum):
         return {name: sum(each.get(name, 0) for each in counts) for own in counts for name in own}
 
     def as_sigma(self, values: ArrayLike, name: str = "sigma0") -> Tensor:
+        if isinstance(values, Mapping):
+            values = super().as_sigma(values, name)
         # A part that knows the number of unknowns tells those that do not.
         for part in sorted(self.parts, key=lambda part: not part.n_sigma):
             values = part.as_sigma(values, name)
@@ -146,3 +150,15 @@ class Joint(Sum):
         raise InputError(
             f"This problem has {len(self.parts)} parts: pass a list of {name}, one each."
         )
+
+
+def _shared_unknowns(parts: Sequence[Problem]) -> Unknowns | None:
+    known = [part.unknowns for part in parts if part.unknowns is not None]
+    named = [unknowns for unknowns in known if unknowns.are_named]
+    if any(list(other.slices.items()) != list(named[0].slices.items()) for other in named):
+        listed = " and ".join(dict.fromkeys(f"({', '.join(unknowns)})" for unknowns in named))
+        raise InputError(
+            f"The parts have the unknowns {listed}: give each the same dict, with the same order "
+            "and sizes."
+        )
+    return next(iter(named + known), None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from torch import Tensor
@@ -12,6 +13,24 @@ from torchshot.linalg.operator import Selection
 
 
 @dataclass(frozen=True, eq=False)
+class LiveBlock:
+    """These `columns` of a block that depends on parameters, and so is made anew at each use."""
+
+    make: Callable[[], Tensor]
+    columns: list[int]
+
+
+def current(block: Tensor | LiveBlock) -> Tensor:
+    return block if isinstance(block, Tensor) else block.make()[:, block.columns]
+
+
+def columns_of(block: Tensor | LiveBlock, columns: list[int]) -> Tensor | LiveBlock:
+    if isinstance(block, Tensor):
+        return block[:, columns]
+    return LiveBlock(block.make, [block.columns[j] for j in columns])
+
+
+@dataclass(frozen=True, eq=False)
 class Layout:
     """A block has a row for each unknown, and a column for each source that is solved for."""
 
@@ -19,7 +38,8 @@ class Layout:
     sources: int = 1
     #: Picks the block's rows from the user's: to renumber them, or to leave out fixed ones.
     rows: Selection | None = None
-    fixed: Tensor | None = None  #: The values in the rows that are left out, and zero elsewhere.
+    #: The values in the rows that are left out, and zero elsewhere.
+    fixed: Tensor | LiveBlock | None = None
     #: Combines the block's columns into the states of the sources that the data belong to.
     mixing: Tensor | None = None
 
@@ -39,7 +59,7 @@ class Layout:
     def state(self, block: Tensor) -> Tensor:
         """The user's u, with any fixed values in their places."""
         u = self.adjoint(block)
-        return u if self.fixed is None else u + self.fixed.reshape(self.shape)
+        return u if self.fixed is None else u + current(self.fixed).reshape(self.shape)
 
     def adjoint(self, block: Tensor) -> Tensor:
         """The user's p, which is zero where u is fixed."""
@@ -47,7 +67,7 @@ class Layout:
 
     def with_sources(self, sources: list[int]) -> Layout:
         """The layout of only these columns."""
-        fixed = None if self.fixed is None else self.fixed[:, sources]
+        fixed = None if self.fixed is None else columns_of(self.fixed, sources)
         return replace(self, shape=(self.shape[0], len(sources)), sources=len(sources), fixed=fixed)
 
 

@@ -14,7 +14,7 @@ from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import Operator, lasting
 from torchshot.problems.data import Data
 from torchshot.problems.equation import OPAQUE, followed
-from torchshot.problems.layout import Layout
+from torchshot.problems.layout import Layout, LiveBlock, current
 
 FEW_TOUCHED = 0.2  # Of the state's rows.
 
@@ -64,6 +64,7 @@ class LinearObservation(Observation):
     """H u mixing + offset. The offset is what H sees of the fixed values."""
 
     _touched: tuple[Tensor, Operator] | None = None
+    _live: tuple[Operator, LiveBlock] | None = None  # All of H, and the fixed values.
 
     def __init__(self, H: Operator, layout: Layout, dtype: torch.dtype) -> None:
         self.H = H if layout.rows is None else H.take_columns(layout.rows.rows)
@@ -71,13 +72,22 @@ class LinearObservation(Observation):
         if 0 < len(rows := self.H.H.support()) < FEW_TOUCHED * self.H.shape[1]:
             with lasting():
                 self._touched = torch.as_tensor(rows, device=H.device), self.H.take_columns(rows)
-        self.offset = None if layout.fixed is None else H @ layout.fixed
+        self._offset = H @ layout.fixed if isinstance(layout.fixed, Tensor) else None
+        if isinstance(layout.fixed, LiveBlock):
+            self._live = H, layout.fixed
         self.mixing, self._dtype = layout.mixing, dtype
         self.is_complex = dtype.is_complex or H.dtype.is_complex
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"_offset": state.pop("offset", None)} | state)  # An older pickle's.
+
+    @property
+    def offset(self) -> Tensor | None:
+        return self._offset if self._live is None else self._live[0] @ current(self._live[1])
+
     def __call__(self, u: Tensor) -> Tensor:
-        seen = self.product(u)
-        return seen if self.offset is None else seen + self.offset
+        seen, offset = self.product(u), self.offset
+        return seen if offset is None else seen + offset
 
     def product(self, u: Tensor) -> Tensor:
         seen = self.H @ u if self._touched is None else self._touched[1] @ u[self._touched[0]]

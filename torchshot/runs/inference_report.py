@@ -58,6 +58,11 @@ class InferenceReport:
             summary |= {"informed": posterior.informed, "std_error": posterior.std_error}
             figures |= attempt(lambda: self._spectrum(result, ratio, posterior, board)) or {}
             figures |= attempt(lambda: self._error_bars(posterior, folder)) or {}
+            if "std" in figures:
+                summary |= outputs.summary_of_unknowns(self._case, result.sigma, posterior.std)
+            if lines := summary.get("unknowns"):
+                text = "\n".join(f"{name}: {line}" for name, line in lines.items())
+                board.text("unknowns", text, result.steps)
         for name, figure in figures.items():
             plots.save(figure, folder / f"{name}.png")
             board.picture(name, folder / f"{name}.png", result.steps)
@@ -88,13 +93,19 @@ class InferenceReport:
         case, sigma, std = self._case, to_numpy(posterior.mean), to_numpy(posterior.std)
         with replacing(folder / "std.npy") as file:
             np.save(file, std)
+        outputs.write_on_mesh(case, sigma, std, folder)
+        if (unknowns := outputs.named_unknowns(case)) is not None:
+            from torchshot.runs import named_outputs
+
+            figure = named_outputs.figure(unknowns, sigma, None, std)
+            figure.suptitle("Deviations in a Gaussian approximation")
+            return {"std": figure}
         if case.basis is None:
             exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
             figure = inference_plots.entries_with_bars(sigma, std, exact)
         else:
             from torchshot.runs import mesh_plots
 
-            outputs.write_on_mesh(case, {"sigma": sigma, "std": std}, folder)
             figure = mesh_plots.fields(case.basis, {"recovered σ": sigma, "deviation": std}, 1)
         figure.suptitle("σ and its standard deviation, in a Gaussian approximation")
         return {"std": figure}

@@ -215,8 +215,8 @@ class _Run:
             summary |= rendering.figures
             board.scalars(rendering.figures, last.step)
             outputs.write_files(rendering, self.folder)
-        if self.case.basis is not None:
-            outputs.write_on_mesh(self.case, {"sigma": result.sigma}, self.folder)
+        outputs.write_on_mesh(self.case, to_numpy(result.sigma), None, self.folder)
+        summary |= outputs.summary_of_unknowns(self.case, result.sigma, None)
         summary |= self.share.work_done()
         write_json(self.folder / "summary.json", summary)
         outcome = {"steps": last.step, "converged": result.status == Status.CONVERGED}

@@ -10,10 +10,11 @@ import skfem
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.tri import Triangulation
 from scipy.spatial import KDTree
 
+from torchshot.fem.space import scalar_of
 from torchshot.linalg.operator import Array
 from torchshot.runs.plots import colour_scale, new_figure
 
@@ -23,34 +24,44 @@ PANEL = 3.4  # Inches.
 
 def fields(basis: skfem.CellBasis, named: Mapping[str, Array], sharing: int) -> Figure:
     """A column for each field, and a row for each component. The first `sharing` have one scale."""
-    count = basis.elem.dim if isinstance(basis.elem, skfem.ElementVector) else 1
-    scalar = basis.with_element(basis.elem.elem) if count > 1 else basis
+    figure = new_figure((PANEL + 0.9) * len(named), height_of(basis))
+    draw(figure, basis, named, sharing)
+    return figure
+
+
+def height_of(basis: skfem.CellBasis) -> float:
+    """That of its rows, in inches."""
     extent = np.ptp(basis.mesh.p, axis=1)
     shape = 0.8 if len(extent) == 1 else np.clip(extent[1] / extent[0], 0.3, 1.5)
-    figure = new_figure((PANEL + 0.9) * len(named), (PANEL * shape + 0.7) * count)
+    return (PANEL * shape + 0.7) * scalar_of(basis.elem)[1]
+
+
+def draw(
+    figure: Figure | SubFigure, basis: skfem.CellBasis, named: Mapping[str, Array], sharing: int
+) -> None:
+    """`fields`, into a given `figure`."""
+    (element, count), dimension = scalar_of(basis.elem), basis.mesh.dim()
+    scalar = basis if element is basis.elem else basis.with_element(element)
     for component, row in enumerate(figure.subplots(count, len(named), squeeze=False)):
         own = {title: values[component::count] for title, values in named.items()}
         common = colour_scale(np.concatenate(list(own.values())[:sharing]))
         for number, (axes, (title, values)) in enumerate(zip(row, own.items(), strict=True)):
             scale = common if number < sharing else colour_scale(values)
             axes.set(title=title if count == 1 else f"{title}, component {component}", xlabel="x")
-            if len(extent) == 1:
-                _curve(axes, scalar, values, scale)
+            if dimension == 1:
+                style = "default" if element.nodal_dofs else "steps-mid"
+                curve(axes, scalar.doflocs[0], values, scale, style)
                 continue
-            draw = _plane if len(extent) == 2 else _slice
-            colours = "viridis" if number < sharing else "magma"
-            figure.colorbar(
-                draw(axes, scalar, values, {"norm": scale, "cmap": colours}), shrink=0.85
-            )
+            colours = {"norm": scale, "cmap": "viridis" if number < sharing else "magma"}
+            image = (_plane if dimension == 2 else _slice)(axes, scalar, values, colours)
+            figure.colorbar(image, ax=axes, shrink=0.85)
             axes.set(aspect="equal", ylabel="y")
             axes.locator_params(nbins=5)
-    return figure
 
 
-def _curve(axes: Axes, basis: skfem.CellBasis, values: Array, scale: Normalize) -> None:
-    order = np.argsort(basis.doflocs[0])
-    style = "default" if basis.elem.nodal_dofs else "steps-mid"
-    axes.plot(basis.doflocs[0, order], values[order], drawstyle=style)
+def curve(axes: Axes, places: Array, values: Array, scale: Normalize, style: str) -> None:
+    order = np.argsort(places)
+    axes.plot(places[order], values[order], drawstyle=style)
     low, high = float(scale.vmin or 0), float(scale.vmax or 0)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 

@@ -10,10 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
-from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.operator import Array, to_numpy
 from torchshot.linalg.store import replacing
 from torchshot.problems.case import Case, Rendering
+from torchshot.problems.unknowns import Unknowns
 from torchshot.runs.folder import shown
 from torchshot.runs.tensorboard import OVERVIEW_PICTURE, Board
 from torchshot.solvers import Layer, Result, State, Status
@@ -30,12 +32,40 @@ def write_files(rendering: Rendering, folder: Path) -> None:
                 np.save(file, contents)
 
 
-def write_on_mesh(case: Case, fields: dict[str, Any], folder: Path) -> None:
-    """sigma.vtu: these `fields` on σ's basis, and the true σ where that is known."""
-    from torchshot import fem  # Only a problem on a mesh has loaded scikit-fem.
+def named_unknowns(case: Case) -> Unknowns | None:
+    """Those of the problem, if they have names or if σ lives on facets."""
+    unknowns = case.problem.unknowns
+    if unknowns is None or unknowns.are_named:
+        return unknowns
+    return unknowns if case.basis is None and unknowns["sigma"].basis is not None else None
 
-    exact = {} if case.sigma_exact is None else {"sigma_exact": case.sigma_exact}
-    fem.write(folder / "sigma.vtu", case.basis, **fields, **exact)
+
+def write_on_mesh(case: Case, sigma: Array, std: Array | None, folder: Path) -> None:
+    """sigma.vtu, if σ is on a mesh: with its deviations and the true σ, where those are known."""
+    exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
+    if (unknowns := named_unknowns(case)) is not None:
+        from torchshot.runs import named_outputs  # Only a problem on a mesh has loaded scikit-fem.
+
+        vectors = {"": sigma, "_std": std, "_exact": exact}
+        named_outputs.write(unknowns, {x: y for x, y in vectors.items() if y is not None}, folder)
+    elif case.basis is not None:
+        from torchshot import fem
+
+        fields = {"sigma": sigma, "std": std, "sigma_exact": exact}
+        known = {name: values for name, values in fields.items() if values is not None}
+        fem.write(folder / "sigma.vtu", case.basis, **known)
+
+
+def summary_of_unknowns(case: Case, sigma: Tensor, std: Tensor | None) -> dict[str, Any]:
+    """For a run's summary: the constants' values and deviations, and a line on each unknown."""
+    unknowns = case.problem.unknowns
+    if unknowns is None or not unknowns.are_named:
+        return {}
+    constants = {
+        label: {"value": sigma[i].item(), "std": None if std is None else std[i].item()}
+        for label, i in unknowns.numbers.items()
+    }
+    return {"constants": constants, "unknowns": unknowns.describe(sigma, std)}
 
 
 def draw(
@@ -62,7 +92,8 @@ def show_sigma(case: Case, rendering: Rendering | None, board: Board, state: Sta
     from torchshot.runs import plots
 
     if figure := _sigma_figure(case, rendering, state, is_small=True):
-        figure.set_size_inches(*CARD)
+        rows = 1 if rendering else figure.get_figheight() / CARD[1]
+        figure.set_size_inches(CARD[0], CARD[1] * (max(rows, 0.5) if named_unknowns(case) else 1))
         plots.save(figure, file := io.BytesIO())
         board.png(OVERVIEW_PICTURE, file.getvalue(), state.step)
 
@@ -77,6 +108,10 @@ def _sigma_figure(case: Case, rendering: Rendering | None, state: State, is_smal
         return None
     recovered = to_numpy(state.sigma)
     exact = None if case.sigma_exact is None or is_small else to_numpy(case.sigma_exact)
+    if (unknowns := named_unknowns(case)) is not None:
+        from torchshot.runs import named_outputs
+
+        return named_outputs.figure(unknowns, recovered, exact, None)
     if case.basis is None:
         return plots.sigma(recovered, exact, case.cells)
     from torchshot.runs import mesh_plots
@@ -118,4 +153,5 @@ def announce(summary: dict[str, Any], folder: Path, code: Sequence[str] = ()) ->
         "folder": shown(folder),
         "go on": resume_argument(folder, code) if summary["status"] == Status.INTERRUPTED else None,
     }
-    print("\n".join(f"{name:7}{value}" for name, value in rows.items() if value))
+    lines = [*rows.items(), *summary.get("unknowns", {}).items()]
+    print("\n".join(f"{name:6} {value}" for name, value in lines if value))

@@ -13,7 +13,7 @@ from torchshot.activity import listening
 from torchshot.runs import checkpoint, ranks
 from torchshot.runs.folder import HistoryFile
 from torchshot.runs.ranks import Signals
-from torchshot.runs.tensorboard import Board
+from torchshot.runs.tensorboard import CONSTANTS, Board
 from torchshot.solvers import Layer, Record, Result, State
 from torchshot.solvers.progress import Progress
 
@@ -60,6 +60,9 @@ class Recorder:
         self._unsaved = state
         self._log(record)
         self._log_readings(state)
+        if (unknowns := state.problem.unknowns) is not None and (numbers := unknowns.numbers):
+            values = {CONSTANTS + label: state.sigma[i].item() for label, i in numbers.items()}
+            self.board.scalars(values, record.step)
         self._progress(state, record)
         if self.draw and record.step.bit_count() <= 1:
             began = time.perf_counter()

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from torchshot import analysis, linalg
 from torchshot.errors import InputError, NotApplicableError, check_choice, check_count, check_number
@@ -19,6 +20,7 @@ from torchshot.problems import Case
 from torchshot.runs import targets
 from torchshot.solvers import GradientDescent, Layer, OneShot, Prior, Update
 from torchshot.solvers.component import Component
+from torchshot.solvers.named import bounds_for, prior_for
 
 log = logging.getLogger(__name__)
 
@@ -134,16 +136,17 @@ class SolverConfig:
     def build(self, case: Case, tau: float | None = None) -> Layer:
         """The layer, with τ as a number. A resumed run passes the `tau` that it had."""
         prior, metric = self._prior(case), None
+        bounds = bounds_for(case.problem, case.bounds)
         has_prior = self._names_prior() or case.prior is not None
         if self.alpha == 0 and has_prior:
             log.warning("warning: the prior has no effect, as solver.alpha is 0.")
         if self.method == "auto":
-            return self._layer(1.0, prior if has_prior else None, None, case.bounds)
+            return self._layer(1.0, prior if has_prior else None, None, bounds)
         if self.metric == "gauss_newton":
             metric = analysis.gauss_newton(
                 case.problem, case.sigma0, self.alpha, prior, self.damping
             )
-        layer = self._layer(1.0, prior, metric, case.bounds)
+        layer = self._layer(1.0, prior, metric, bounds)
         layer.tau = self._step(case, layer) if tau is None else tau
         return layer
 
@@ -169,7 +172,12 @@ class SolverConfig:
 
     def _prior(self, case: Case | None) -> Prior:
         if case is not None and case.prior and not self._names_prior():
-            return case.prior
+            return prior_for(case.problem, case.prior)
+        if case is not None and case.basis is None and self.prior in ON_A_BASIS:
+            fields = {x: y.basis for x, y in (case.problem.unknowns or {}).items() if y.basis}
+            starts = case.problem.split(case.sigma0)
+            if named := {x: self._prior_on(basis, starts[x]) for x, basis in fields.items()}:
+                return prior_for(case.problem, named)
         offered: dict[str, Any] = {"smoothing": self.smoothing}
         if case is not None:
             offered |= {"edges": case.edges, "weights": case.edge_weights}
@@ -186,14 +194,23 @@ class SolverConfig:
                     "solver.prior=matern needs sigma on a mesh: state the problem with fem.PDE, "
                     "or use another prior."
                 )
-            from torchshot import fem  # Only a problem on a mesh has loaded scikit-fem.
-
-            kind = getattr(fem, ON_A_BASIS[self.prior])
-            length = self.length or LENGTH * np.ptp(case.basis.mesh.p, axis=1).max()
-            offered |= {"basis": case.basis, "std": self.std, "length": length}
-        else:
-            kind = _kind(Prior, "prior", self.prior)
+            return self._prior_on(case.basis, case.sigma0)
+        kind = _kind(Prior, "prior", self.prior)
         return _made(kind, offered, needed, self.prior_args, "solver.prior_args")
+
+    def _prior_on(self, basis: Any, start: Tensor) -> Prior:
+        """One of `ON_A_BASIS`, for a field whose first guess is `start`."""
+        from torchshot import fem  # Only a problem on a mesh has loaded scikit-fem.
+
+        offered = {
+            "basis": basis,
+            "std": self.std,
+            "length": self.length or LENGTH * np.ptp(basis.mesh.p, axis=1).max(),
+            "smoothing": self.smoothing,
+            "mean": start if self.prior_mean == "sigma0" else float(self.prior_mean),
+        }
+        kind = getattr(fem, ON_A_BASIS[self.prior])
+        return _made(kind, offered, [], self.prior_args, "solver.prior_args")
 
     def _layer(
         self,

@@ -40,6 +40,7 @@ LOGARITHMS = {
     "log10/error": "error",
 }
 OVERVIEW_PICTURE = "1_overview/sigma"
+CONSTANTS = "1_overview/constant "  # In front of the name of an unknown that is one number.
 PREFIX = "events.out.tfevents."
 
 
@@ -47,7 +48,7 @@ class Board:
     """A run's event file. It replaces any earlier one, which may reach past the last checkpoint.
 
     An open TensorBoard stalls if the file that it reads is deleted. So earlier files are emptied,
-    and the new one tells it to forget them. The pictures of σ before `first_step` are carried over.
+    and the new one tells it to forget them. What is logged of σ before `first_step` is kept.
 
     It is written in this thread, unlike `SummaryWriter`'s, so a full disk is an ordinary error.
     """
@@ -115,11 +116,12 @@ class Board:
 
 
 def _pictures(path: Path) -> Iterator[Event]:
-    """The events with a picture of σ. Each record is a length, a checksum, an event, a checksum."""
+    """The events on σ itself. Each record is a length, a checksum, an event and a checksum."""
     data, start = path.read_bytes(), 0
     with contextlib.suppress(Exception):  # The file ends, or is damaged from here on.
         while True:
             (length,) = struct.unpack_from("<Q", data, start)
             record, start = data[start + 12 : start + 12 + length], start + length + 16
-            if start <= len(data) and OVERVIEW_PICTURE.encode() in record[:100]:
+            tags = OVERVIEW_PICTURE, CONSTANTS
+            if start <= len(data) and any(tag.encode() in record[:100] for tag in tags):
                 yield Event.FromString(record)

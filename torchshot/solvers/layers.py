@@ -7,7 +7,7 @@ one-shot inversion methods", section 2.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +18,10 @@ from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.norms import size
 from torchshot.problems import Problem
 from torchshot.problems.accuracy import EXACT
+from torchshot.problems.base import unknowns_of
 from torchshot.solvers import adaptive
 from torchshot.solvers.component import as_number, checked_scalar
+from torchshot.solvers.named import ByName, bounds_for
 from torchshot.solvers.objective import Bounds, Objective
 from torchshot.solvers.priors import Prior, Tikhonov
 from torchshot.solvers.searched_step import searched_step
@@ -50,6 +52,7 @@ class Layer(nn.Module, ABC):
     alpha: float | Tensor
     solves_exactly = False  #: Whether `follow` leaves nothing of the state and adjoint to solve.
     stopping_rule: Any = None  #: A subclass of `StoppingRule`, in place of the usual one.
+    _named_bounds: Mapping[str, Any] | None = None
 
     def __init__(
         self,
@@ -68,11 +71,21 @@ class Layer(nn.Module, ABC):
             setattr(self, name, checked_scalar(name, value, sign))
         self.scheme = check_choice("scheme", scheme, SCHEMES)
         self.update = Momentum() if update is None else update
+        prior = ByName(prior) if isinstance(prior, Mapping) else prior
         self.prior = Tikhonov() if prior is None else prior
         if not (isinstance(self.update, Update) and isinstance(self.prior, Prior)):
             raise InputError("update and prior are objects: pass, say, LBFGS() and H1().")
+        if isinstance(bounds, Mapping):
+            self._named_bounds, bounds = dict(bounds), (None, None)
         self.lower_bound, self.upper_bound = Bounds.of(bounds)
-        self._is_bounded = any(end is not None for end in bounds)
+        self._is_bounded = bool(self._named_bounds) or any(end is not None for end in bounds)
+
+    def bind(self, problem: Problem) -> None:
+        """Place a prior and bounds that are dicts on the unknowns of `problem`. `init` calls it."""
+        if isinstance(self.prior, ByName):
+            self.prior.bind(unknowns_of(problem))
+        if self._named_bounds:
+            self.lower_bound, self.upper_bound = bounds_for(problem, self._named_bounds)
 
     @property
     @abstractmethod
@@ -91,6 +104,7 @@ class Layer(nn.Module, ABC):
         p: ArrayLike | None = None,
     ) -> State:
         """The state before the first step. `u` and `p` replace the layer's own start."""
+        self.bind(problem)
         sigma = self.clamped(problem.as_sigma(sigma0))
         if self.starts_exactly and u is None and p is None:
             return State(problem, sigma, problem.solve(problem.pack(), sigma, EXACT).inner)
@@ -98,6 +112,7 @@ class Layer(nn.Module, ABC):
 
     def forward(self, problem: Problem, state: State) -> State:
         """One outer step on `problem`. A `state` from another problem is a warm start."""
+        self.bind(problem)
         if state.problem is not problem:
             fields = problem.adopt(state.problem, state.inner.fields)
             sigma = self.clamped(problem.as_sigma(state.sigma))
@@ -295,6 +310,8 @@ class GradientDescent(Layer):
 
 def step_together(runs: Sequence[tuple[Layer, State]]) -> list[State]:
     """One outer step of each run. With a fixed k, their inner steps may share one block."""
+    for layer, state in runs:
+        layer.bind(state.problem)
     ks = {layer.fixed_inner_steps for layer, _ in runs}
     if None in ks:
         return [layer(state.problem, state) for layer, state in runs]

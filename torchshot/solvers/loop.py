@@ -209,6 +209,7 @@ class _Run:
                 f"solve got a {type(problem).__name__} and a {type(layer).__name__}: pass a "
                 "problem, such as a LinearProblem, and then a layer, such as OneShot(3, tau)."
             )
+        layer.bind(problem)
         _refuse_derivatives(problem, layer, start)
         check_count("steps", self.steps, 0)
         check_count("exact_every", self.exact_every, 0)

@@ -7,6 +7,7 @@ import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property, singledispatch
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -108,7 +109,15 @@ class Result:
         if self.alpha and self.prior is not None:
             value = float(self.prior.value(self.sigma).detach())
             rows["prior"] = f"{value:.6g}, with alpha = {self.alpha:.4g}"
-        return "\n".join(f"{name:7}{value}" for name, value in (rows | {"steps": steps}).items())
+        lines = [*rows.items(), ("steps", steps)]
+        if (unknowns := state.problem.unknowns) is not None:
+            has_bars = unknowns.numbers and ratio is not None and self.status == Status.CONVERGED
+            lines += unknowns.describe(self.sigma, self._std if has_bars else None).items()
+        return "\n".join(f"{name:6} {value}" for name, value in lines)
+
+    @cached_property
+    def _std(self) -> Tensor | None:
+        return cheap_deviations(self.state.method, self)
 
     def misfit_over_noise(self) -> float | None:
         """The root mean square of (Hu − g)/noise; None if the noise is not known."""
@@ -123,3 +132,9 @@ class Result:
         except (pickle.PicklingError, AttributeError):  # A local class cannot be pickled.
             return self.__dict__ | {"prior": None}
         return self.__dict__
+
+
+@singledispatch
+def cheap_deviations(method: object, result: Result) -> Tensor | None:
+    """Those of σ, for a report. `inference.posterior` registers the `method` that has them."""
+    return None

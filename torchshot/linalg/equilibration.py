@@ -1,0 +1,55 @@
+"""Brings unknowns in very different units, such as a velocity and a pressure, to one size."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from torchshot.linalg.operator import Array, Operator, lasting
+
+UNEVEN = 1e8  # A diagonal that spans less is left as it is.
+
+
+def equilibrated(matrix: sp.csr_array) -> tuple[sp.csr_array, Array | None]:
+    """SAS and the diagonal of S, which brings A's diagonal near 1; or A and None, if it is even.
+
+    Where the diagonal is zero, that of the Schur complement counts. S has powers of two, so it
+    causes no rounding.
+    """
+    sizes = abs(matrix.diagonal())
+    is_zero = sizes == 0
+    if is_zero.all() or sizes.max(initial=0) <= UNEVEN * sizes.min(initial=math.inf):
+        return matrix, None
+    with np.errstate(all="ignore"):
+        if is_zero.any():
+            products = abs(matrix[is_zero]).multiply(abs(matrix[:, is_zero]).T)
+            sizes[is_zero] = products @ np.where(is_zero, 0, 1 / sizes)
+        if not (np.isfinite(sizes) & (sizes > 0)).all():
+            return matrix, None
+    scales = np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
+    factors = np.repeat(scales, np.diff(matrix.indptr)) * scales[matrix.indices]
+    return sp.csr_array(
+        (factors * matrix.data, matrix.indices, matrix.indptr), matrix.shape
+    ), scales
+
+
+class Equilibrated(Operator):
+    """A⁻¹, from the `inverse` of SAS and the `scales` on the diagonal of S."""
+
+    def __init__(self, inverse: Operator, scales: Array) -> None:
+        super().__init__(inverse.shape, inverse.dtype, inverse.device)
+        self._inverse, self._diagonal = inverse, scales
+        with lasting():
+            self._scales = torch.tensor(scales[:, None]).to(inverse.device, inverse.dtype.to_real())
+        self.factor_cost = getattr(inverse, "factor_cost", math.inf)
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return self._scales * self._inverse.multiply((self._scales * x).contiguous(), consume=True)
+
+    def _adjoint(self) -> Operator:
+        adjoint = self._inverse.H
+        return self if adjoint is self._inverse else Equilibrated(adjoint, self._diagonal)
