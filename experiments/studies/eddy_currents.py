@@ -54,7 +54,7 @@ class EddyCurrents(Study):
         self.mesh = skfem.MeshTet.init_tensor(*[np.linspace(0, 1, 4 if is_small else 17)] * 3)
         rng, shape = np.random.default_rng(0), (SENSORS, len(COILS))
         self.points = rng.uniform(0.15, 0.85, (3, SENSORS))
-        self.truth = 1.5 * np.exp(-20 * ((self.mesh.p.T - [0.4, 0.6, 0.5]) ** 2).sum(1))
+        self.truth = np.sin(4 * self.mesh.p[0]) * np.cos(3 * self.mesh.p[1]) + self.mesh.p[2]
         self.fields, self.noise = np.zeros(shape), 1.0
         clean = _Maxwell(self)(self.truth)[0].reshape(2, *shape)
         self.noise = NOISE * float(np.sqrt(2 * np.mean(clean**2)))

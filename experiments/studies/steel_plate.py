@@ -132,12 +132,16 @@ def plate(h: float) -> skfem.Mesh:
         np.linspace(-60, 40, round(100 / h) + 1), np.linspace(-1, 1, round(20 / h) + 1)
     )
     grid = np.array([x.ravel(), (across * half_width(x)).ravel()])
-    angles = np.linspace(0, 2 * np.pi, max(round(2 * np.pi * HOLE / h), 8), endpoint=False)
-    circle = HOLE * np.array([np.cos(angles), np.sin(angles)])
-    points = np.hstack([grid[:, np.hypot(*grid) > HOLE + h / 2], circle])
+    rings, radius = [], HOLE
+    while (spacing := h * (radius / HOLE) ** 3 / 3) < h:  # The hole's edge has a third of h.
+        count = max(round(2 * np.pi * radius / spacing), 8)
+        angles = 2 * np.pi * np.arange(count) / count
+        rings.append(radius * np.array([np.cos(angles), np.sin(angles)]))
+        radius += spacing
+    points = np.hstack([grid[:, np.hypot(*grid) > radius - h / 3], *rings])
     cells = Delaunay(points.T).simplices.T
     corners = points[:, cells]
     is_outside = (abs(corners[1]) > half_width(corners[0]) - 1e-9).all(0)
-    is_outside |= np.hypot(*corners.mean(1)) < HOLE * np.cos(angles[1] / 2)
+    is_outside |= (np.hypot(*corners) < HOLE + 1e-9).all(0)
     mesh = skfem.MeshTri(points, np.ascontiguousarray(cells[:, ~is_outside]))
     return mesh.with_boundaries({"left": lambda x: x[0] == -60, "right": lambda x: x[0] == 40})

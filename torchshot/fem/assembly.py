@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,6 +65,11 @@ class ElementMatrices:
         if self._by_points is not None:
             return self._by_points @ weights.flatten()
         return (weights @ self._products[0]).flatten()
+
+    def average(self, dx: Tensor) -> None:
+        """From now on, take all weights to be `dx` times one number for each element."""
+        self._products = self(dx / over_points(dx)[:, None]).view(len(dx), 1, -1)
+        self._by_points, self._factored, self._tables = None, [], []
 
     @property
     def unit_matrices(self) -> Array | None:
@@ -160,29 +165,49 @@ class Pattern:
     def zeros(self, dtype: torch.dtype) -> Tensor:
         return torch.zeros(self.count, dtype=dtype)
 
-    def add(self, values: Tensor, block: int, matrices: Tensor) -> Tensor:
-        """`values` plus the element `matrices` of a numbered `block` that keeps all entries."""
-        dtype = torch.promote_types(values.dtype, matrices.dtype)
-        return values.to(dtype).index_add(0, self._targets[block], matrices.to(dtype))
+    def add(self, values: Tensor, by_block: Mapping[int, Tensor]) -> Tensor:
+        """`values` plus the flattened element matrices of some numbered blocks."""
+        if not by_block:
+            return values
+        parts = []
+        for block, matrices in by_block.items():
+            kept = self._kept(block)
+            parts.append(matrices if kept is None else matrices[torch.tensor(kept.ravel())])
+        entries, targets = torch.cat(parts), torch.cat([self._targets[x] for x in by_block])
+        dtype = torch.promote_types(values.dtype, entries.dtype)
+        return values.to(dtype).index_add(0, targets, entries.to(dtype))
 
-    def spread(self, block: int, matrices: Array) -> Operator:
-        """The map from a factor for each element, on its matrix in `matrices`, to the values.
+    def spread(self, by_block: Mapping[int, Array]) -> Operator:
+        """The map from a factor for each element, on its matrices in these blocks, to the values.
 
-        It takes the place of `add` for this block.
+        It takes the place of `add` for these blocks.
         """
-        rows, _, kept = self.blocks[block]
-        assert kept is not None
-        kept = np.broadcast_to(kept, (len(rows), kept.shape[1]))
-        pointers = np.append(0, np.cumsum(kept.sum(1))).astype(self.numbered.indptr.dtype)
-        targets = to_numpy(self._targets.pop(block)).astype(pointers.dtype)
-        entries = np.broadcast_to(matrices, kept.shape)[kept]
-        gather = sp.csr_array((entries, targets, pointers), (len(rows), self.count))
+        index, parts = self.numbered.indptr.dtype, []
+        for block, matrices in by_block.items():
+            kept = self._kept(block)
+            assert kept is not None
+            pointers = np.append(0, np.cumsum(kept.sum(1))).astype(index)
+            targets = to_numpy(self._targets.pop(block)).astype(index)
+            entries = np.broadcast_to(matrices, kept.shape)[kept]
+            parts.append(sp.csr_array((entries, targets, pointers), (len(kept), self.count)))
+        gather = sum(parts[1:], parts[0])
         with lasting():
             forward, backward = (
                 Sparse(x, torch.from_numpy(x.data), "native", torch.device("cpu"))
                 for x in (gather.T.tocsr(), gather)
             )
         return forward.with_adjoint(backward)
+
+    def touched_by(self, blocks: Iterable[int]) -> Tensor:
+        """Which of the values these numbered `blocks` add to."""
+        is_touched = torch.zeros(self.count, dtype=torch.bool)
+        for block in blocks:
+            is_touched[self._targets[block]] = True
+        return is_touched
+
+    def _kept(self, block: int) -> Array | None:
+        rows, _, kept = self.blocks[block]
+        return None if kept is None else np.broadcast_to(kept, (len(rows), kept.shape[1]))
 
     def part(self, rows: Array, columns: Array, transposed: bool = False) -> Part:
         """The submatrix on these rows and columns, of the matrix or of its transpose."""
@@ -196,6 +221,14 @@ class Part(NamedTuple):
 
     pattern: sp.csr_array
     places: Tensor  #: Of its entries, among the values of the whole.
+
+    def only(self, is_kept: Tensor) -> Part:
+        """Without the entries whose values are not kept."""
+        if (own := is_kept[self.places]).all():
+            return self
+        counts = np.append(0, np.cumsum(own.numpy(), dtype=self.pattern.indptr.dtype))
+        entries = self.pattern.data[own], self.pattern.indices[own], counts[self.pattern.indptr]
+        return Part(sp.csr_array(entries, self.pattern.shape), self.places[own])
 
     def take(self, values: Tensor) -> Tensor:
         return values.gather(0, self.places)  # Unlike `index_select`, it uses all threads.

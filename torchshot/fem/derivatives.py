@@ -65,8 +65,9 @@ class Domain:
     @property
     def doflocs(self) -> Array | None:
         locations = getattr(self.basis, "doflocs", None)
-        is_whole = locations is None or not self.is_on_facets
-        return locations if is_whole else locations[:, dofs_on_facets(self.basis)]
+        if locations is None or not self.is_on_facets:
+            return locations
+        return locations[:, dofs_on_facets(self.basis)]
 
     @property
     def volumes(self) -> Array:

@@ -76,9 +76,8 @@ class WeakEquation(Equation):
         self._revisions = Revisions()
 
     def revision(self) -> int:
-        return self._revisions.of(
-            [x for each in (*self.integrals, *self._givens) for x in each.live]
-        )
+        owners: list[Integral | Given] = [*self.integrals, *self._givens]
+        return self._revisions.of([tensor for owner in owners for tensor in owner.live])
 
     def residual(self, u: Tensor, sigma: Tensor) -> Tensor:
         columns = []
@@ -109,7 +108,7 @@ class WeakEquation(Equation):
             in_u, in_sigma = (self._values(u, sigma, x, check=True) for x in (False, True))
         except NotPointwise:
             return None
-        matrices = [self.sparse(self.jacobian(False).free, x) for x in in_u]
+        matrices: list[Operator] = [self.sparse(self.jacobian(False).free, x) for x in in_u]
         return matrices, [self.sparse(self.jacobian(True).free, -x) for x in in_sigma]
 
     def on_free_dofs(self) -> Self:
@@ -208,7 +207,4 @@ class Jacobian:
             matrices = element(factor * integral.dx)
             block = self._numbers[number, test.component, name, trial.component]
             by_block[block] = by_block[block] + matrices if block in by_block else matrices
-        values = self.pattern.zeros(torch.float64)
-        for block, matrices in by_block.items():
-            values = self.pattern.add(values, block, matrices)
-        return values
+        return self.pattern.add(self.pattern.zeros(torch.float64), by_block)

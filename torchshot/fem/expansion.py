@@ -12,7 +12,7 @@ import math
 import numbers
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -47,6 +47,11 @@ ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "mul": operator.mul,
     "multiply": operator.mul,
 }
+ELEMENTWISE = {
+    *ARITHMETIC,
+    *("div", "truediv", "rdiv", "rtruediv", "reciprocal", "neg", "pow", "rpow", "square", "sqrt"),
+    *("exp", "expm1", "log", "log10", "log1p", "sigmoid", "softplus", "tanh", "sin", "cos", "abs"),
+}
 WIDE = torch.float64, torch.complex128
 
 
@@ -55,7 +60,7 @@ class Factor(NamedTuple):
 
     role: int
     node: int
-    index: tuple[int, ...]
+    component: tuple[int, ...]
 
 
 class Term(NamedTuple):
@@ -67,6 +72,22 @@ class Term(NamedTuple):
 
     def reads(self, graph: Graph) -> frozenset[Hashable]:
         return frozenset().union(*(graph.nodes[factor.node].reads for factor in self.factors))
+
+    def is_flat(self, graph: Graph, flat_inputs: Collection[Hashable]) -> bool:
+        """Whether the coefficient is proved the same at all points of an element, as these are."""
+        for number in graph.needed_for(factor.node for factor in self.factors):
+            node = graph.nodes[number]
+            if node.function is not None:
+                is_flat = node.name.strip("_") in ELEMENTWISE
+            elif node.shape[-1:] in ((), (1,)):
+                is_flat = True
+            elif node.reads:
+                is_flat = node.source in flat_inputs
+            else:
+                is_flat = bool((node.source == node.source[..., :1]).all())
+            if not is_flat:
+                return False
+        return True
 
     def coefficient(
         self, graph: Graph, inputs: Mapping[Any, Tensor], known: dict[int, Any]

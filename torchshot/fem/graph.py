@@ -197,7 +197,7 @@ class Recorder(TorchFunctionMode):
         refs = mapped(np.ndarray, np.copy, mapped(Tensor, self.ref, (args, kwargs)))
         reads = frozenset().union(*(self.graph.nodes[x.number].reads for x in leaves(Ref, refs)))
         is_in_place = _is_in_place(name) or bool(kwargs.get("inplace"))
-        node = Node(reads, None, function, *refs, name, is_in_place)
+        node = Node(reads, None, function, refs[0], refs[1], name, is_in_place)
         is_sound = torch.is_grad_enabled() and "out" not in kwargs
         is_sound = is_sound and not self._has_shape_by_value(name, args)
         result = function(*args, **kwargs)

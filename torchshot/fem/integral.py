@@ -211,7 +211,9 @@ def _pointwise(evaluation: Evaluation, is_complex_variable: bool, check: bool) -
         with torch.no_grad():
             seed = factors if imaginary is None else (1 + math.pi * 1j) * factors
             wanted = factors * (real if imaginary is None else real + math.pi * imaginary)
-            gap = (evaluation.pullback(0, seed) - wanted).abs()
+            found = evaluation.pullback(0, seed)
+            assert found is not None
+            gap = (found - wanted).abs()
             if (gap.amax((1, 2)) > ROUNDING * wanted.abs().amax((1, 2))).any():
                 raise NotPointwise
     if imaginary is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
@@ -28,6 +28,8 @@ from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.equation import LinearSystem
 from torchshot.problems.layout import current
 
+MOST_AVERAGED = 20_000_000  # Entries of a flat term's element matrices that are held, three times.
+
 
 @dataclass(eq=False)
 class PlacedTerm:
@@ -39,6 +41,8 @@ class PlacedTerm:
     term: Term
     #: For each block of components that it couples, the block's number and its matrices.
     blocks: list[tuple[int, ElementMatrices]] = field(default_factory=list)
+    #: For the blocks in which an element's matrix is a fixed one times a number. It assembles them.
+    spread: Operator | None = None
 
     @property
     def is_load(self) -> bool:
@@ -51,6 +55,13 @@ class PlacedTerm:
         reads = self.term.reads(self.form.graph)
         is_field = (isinstance(x, Input) and x.name in self.integral.fields for x in reads)
         return all(is_field) and not any(self.integral.is_live(x.name) for x in self._inputs)
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether its coefficient is one number on each element, as for constants and regions."""
+        spaces = self.integral.spaces.items()
+        flat = [Input(name) for name, space in spaces if space.shapes_of(0).count == 1]
+        return self.term.is_flat(self.form.graph, flat)
 
     @property
     def differs_by_source(self) -> bool:
@@ -91,7 +102,7 @@ class LinearWeakEquation(WeakEquation):
 
     def __init__(self, statement: Statement, terms: list[PlacedTerm]) -> None:
         super().__init__(statement)
-        self._set_pattern([each for each in terms if not each.is_load])
+        is_varying = self._set_pattern([each for each in terms if not each.is_load])
         loads = [each for each in terms if each.is_load]
         self._varying_loads = [each for each in loads if not each.is_constant]
         constant_loads = [each for each in loads if each.is_constant]
@@ -116,11 +127,12 @@ class LinearWeakEquation(WeakEquation):
             self.fixed_rows = np.setdiff1d(np.arange(statement.shape[0]), self.free)
             self.to_fixed = self.pattern.part(self.free, self.fixed_rows)
         ones = torch.ones(1, dtype=torch.float64).expand(self.pattern.count)
-        #: The two patterns as matrices, on which to sample products of q and u.
-        self.samplers = [self.sparse(x, ones) for x in (self.inner, self.to_fixed) if x is not None]
+        inner, to_fixed = (x and x.only(is_varying) for x in (self.inner, self.to_fixed))
+        #: The entries of the two that vary, and a matrix on which to sample products of q and u.
+        self.samplers = [(x, self.sparse(x, ones)) for x in (inner, to_fixed) if x is not None]
 
-    def _set_pattern(self, terms: list[PlacedTerm]) -> None:
-        """Also prepare the assembly of these `terms`, and assemble the constant ones."""
+    def _set_pattern(self, terms: list[PlacedTerm]) -> Tensor:
+        """Also assemble the constant `terms`, and prepare the others. Return which values vary."""
         blocks: dict[Any, Block] = {}
         for each in terms:
             _split_into_blocks(each, blocks)
@@ -130,20 +142,15 @@ class LinearWeakEquation(WeakEquation):
             each.term.weights == {(b, a): x for (a, b), x in each.term.weights.items()}
             for each in terms
         )
-        #: By block. Where an element's matrix is a fixed one times a number, a product assembles.
-        self._spreads = {
-            block: self.pattern.spread(block, unit)
-            for each in terms
-            for block, matrices in each.blocks
-            if (unit := matrices.unit_matrices) is not None
-        }
         self._varying = [each for each in terms if not each.is_constant]
-        self._constant = self.pattern.zeros(torch.float64)
-        for each in terms:
-            if each.is_constant:
-                self._constant = self._add(self._constant, each, each.coefficient(Values(_nothing)))
-                for block, _ in each.blocks:
-                    self._spreads.pop(block, None)
+        is_varying = self.pattern.touched_by(x for each in self._varying for x, _ in each.blocks)
+        for each in self._varying:
+            units = {x: unit for x, own in each.blocks if (unit := own.unit_matrices) is not None}
+            each.spread = self.pattern.spread(units) if units else None
+        constant = [each for each in terms if each not in self._varying]
+        zeros, no_inputs = self.pattern.zeros(torch.float64), [{}] * len(self.integrals)
+        self._constant = self._add(zeros, constant, no_inputs)
+        return is_varying
 
     def with_sources(self, sources: list[int]) -> Self:
         twin = super().with_sources(sources)
@@ -153,11 +160,8 @@ class LinearWeakEquation(WeakEquation):
 
     def assemble(self, sigma: Tensor) -> Tensor:
         """The values of the matrix over all DOFs, followed by those of b that vary."""
-        shared, values = self._shared(sigma), self._constant
-        known: dict[int, dict[int, Any]] = defaultdict(dict)
-        for each in self._varying:
-            coefficient = each.coefficient(shared[each.number], known[each.number])
-            values = self._add(values, each, coefficient)
+        shared = self._shared(sigma)
+        values = self._add(self._constant, self._varying, shared)
         if not self._varying_loads:
             return values
         wide = torch.promote_types(self.place.dtype, torch.float64)
@@ -208,7 +212,7 @@ class LinearWeakEquation(WeakEquation):
         """−∂R/∂σ, for each source. It raises `NotPointwise` if those are not sparse."""
         shared, terms = self._shared(sigma), self._varying + self._varying_loads
         common = {x: x.derivatives(shared[x.number]) for x in terms if not x.differs_by_source}
-        is_spread = all(block in self._spreads for each in terms for block, _ in each.blocks)
+        is_spread = all(own.unit_matrices is not None for each in terms for _, own in each.blocks)
         if is_spread and any(common.values()) and not (self._varying_loads or may_be_traced()):
             return self._couplings_by_products(u, common)
 
@@ -286,30 +290,37 @@ class LinearWeakEquation(WeakEquation):
             return A.as_hermitian()
         return A.with_adjoint(Sparse(self.inner.pattern, mirrored.conj().to(A.dtype), *place))
 
-    def _add(self, values: Tensor, term: PlacedTerm, coefficient: Tensor) -> Tensor:
-        weights = coefficient * term.integral.dx
-        for block, matrices in term.blocks:
-            if block in self._spreads:
-                values = values + self._spreads[block] @ over_points(weights)
-            else:
-                values = self.pattern.add(values, block, matrices(weights))
-        return values
-
-
-def _nothing(key: Input) -> Tensor:
-    raise KeyError(key)
+    def _add(self, values: Tensor, terms: list[PlacedTerm], inputs: Sequence[Any]) -> Tensor:
+        """`values` plus the matrices of these `terms`, for the `inputs` of each integral."""
+        known: dict[int, dict[int, Any]] = defaultdict(dict)
+        by_block: dict[int, Tensor] = {}
+        for each in terms:
+            weights = each.coefficient(inputs[each.number], known[each.number]) * each.integral.dx
+            if each.spread is not None:
+                values = values + each.spread @ over_points(weights)
+            for block, matrices in each.blocks:
+                if each.spread is None or matrices.unit_matrices is None:
+                    own = matrices(weights)
+                    by_block[block] = by_block[block] + own if block in by_block else own
+        return self.pattern.add(values, by_block)
 
 
 def _split_into_blocks(each: PlacedTerm, blocks: dict[Any, Block]) -> None:
     """Group a term's pairs by the components that they couple, and add their places to `blocks`."""
-    components = each.integral.space.components
+    components, dx = each.integral.space.components, each.integral.dx
     groups: dict[tuple[int, int, bool], dict[tuple[int, int], float]] = defaultdict(dict)
     for (test, trial), weight in each.term.weights.items():
         assert trial is not None
         is_flat = all(components[number].shapes.is_flat(row) for number, row in (test, trial))
         groups[test.component, trial.component, is_flat][test.row, trial.row] = weight
-    for (i, j, _), pairs in groups.items():
-        matrices = ElementMatrices(components[i].shapes, components[j].shapes, pairs, True)
+    size = sum(components[i].dofs.numel() * components[j].shapes.count for i, j, _ in groups)
+    is_averaged = size <= MOST_AVERAGED and each.is_flat
+    for (i, j, is_flat), pairs in groups.items():
+        matrices = ElementMatrices(
+            components[i].shapes, components[j].shapes, pairs, not is_averaged
+        )
+        if is_averaged and not is_flat:
+            matrices.average(dx)
         kept = matrices.may_be_nonzero()
         key = (each.number, i, j) if kept is None else matrices  # Full blocks are shared.
         blocks.setdefault(key, Block(components[i].dofs, components[j].dofs, kept))
@@ -357,11 +368,10 @@ class _System(LinearSystem):
 
         # The derivative of qᴴR in each assembled value.
         seed = equation.pattern.zeros(assembled.dtype)
-        products = equation.samplers[0].sampled(q, u.conj())
-        seed = seed.index_copy(0, equation.inner.places, own(products))
-        if equation.to_fixed is not None:
-            products = equation.samplers[1].sampled(q, equation.fixed_values.conj())
-            seed = seed.index_copy(0, equation.to_fixed.places, own(products))
+        states = [u] if equation.to_fixed is None else [u, equation.fixed_values]
+        for (part, sampler), state in zip(equation.samplers, states, strict=True):
+            if len(part.places):
+                seed = seed.index_copy(0, part.places, own(sampler.sampled(q, state.conj())))
         if loads := len(assembled) - len(seed):
             seed = torch.cat([seed, own(q if loads == q.numel() else q.sum(1)).flatten()])
         pulled = self._assembly.pullback(0, seed)

@@ -71,7 +71,7 @@ def sensors(
 
 def values_at(basis: skfem.CellBasis, cells: Array, X: Array, parts: list[int]) -> sp.csr_array:
     """The matrix for some `parts`, at one reference point in each of the `cells`."""
-    batches = []
+    batches: list[list[sp.csr_array]] = []
     for first in range(0, len(cells), BATCH):
         own = slice(first, first + BATCH)
         space = Space.at(basis, mapping_of(basis), X[:, own, None], cells[own])

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchshot.linalg.operator import Array, Operator, lasting
+from torchshot.linalg.ordering import diagonal_of
 
 UNEVEN = 1e8  # A diagonal that spans less is left as it is.
 
@@ -17,19 +18,18 @@ UNEVEN = 1e8  # A diagonal that spans less is left as it is.
 def equilibrated(matrix: sp.csr_array) -> tuple[sp.csr_array, Array | None]:
     """SAS and the diagonal of S, which brings A's diagonal near 1; or A and None, if it is even.
 
-    Where the diagonal is zero, that of the Schur complement counts. S has powers of two, so it
-    causes no rounding.
+    Where the diagonal is zero, that of the Schur complement counts, as if A were symmetric. S has
+    powers of two, so it causes no rounding.
     """
-    sizes = abs(matrix.diagonal())
-    is_zero = sizes == 0
-    if is_zero.all() or sizes.max(initial=0) <= UNEVEN * sizes.min(initial=math.inf):
+    sizes = abs(diagonal_of(matrix))
+    if (is_zero := sizes == 0).any():
+        rows = matrix[is_zero]
+        with np.errstate(all="ignore"):
+            rows.data = abs(rows.data) ** 2
+            sizes[is_zero] = (rows @ np.where(is_zero, 0, 1 / sizes)).real
+    is_sound = len(sizes) and (np.isfinite(sizes) & (sizes > 0)).all()
+    if not is_sound or sizes.max() <= UNEVEN * sizes.min():
         return matrix, None
-    with np.errstate(all="ignore"):
-        if is_zero.any():
-            products = abs(matrix[is_zero]).multiply(abs(matrix[:, is_zero]).T)
-            sizes[is_zero] = products @ np.where(is_zero, 0, 1 / sizes)
-        if not (np.isfinite(sizes) & (sizes > 0)).all():
-            return matrix, None
     scales = np.ldexp(1.0, -(np.frexp(sizes)[1] // 2))
     factors = np.repeat(scales, np.diff(matrix.indptr)) * scales[matrix.indices]
     return sp.csr_array(

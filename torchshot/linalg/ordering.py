@@ -25,7 +25,7 @@ TASK_SHARE, TASK_SIZE = 1 / 32, 2000
 # In a task, a block of over twice this size is cut into such pieces: inverting it whole takes
 # eight times the work of eliminating it.
 WIDEST = 128
-DISSECTED_FROM = 25_000  # Unknowns. On fewer, METIS takes too little time to repay compiling.
+DISSECTED_FROM = 10_000  # Unknowns. On fewer, METIS takes too little time to repay compiling.
 PATTERNS = 3  # So many are remembered: those of the equation and of the prior take turns.
 
 
@@ -102,7 +102,18 @@ def schedule(matrix: sp.csr_array, subtrees: bool = False, is_compiled: bool = F
 
 def zero_diagonal(matrix: sp.csr_array) -> str:
     """A key for where the diagonal is zero."""
-    return hashlib.sha256(np.flatnonzero(matrix.diagonal() == 0).tobytes()).hexdigest()
+    return hashlib.sha256(np.flatnonzero(diagonal_of(matrix) == 0).tobytes()).hexdigest()
+
+
+def diagonal_of(matrix: sp.csr_array) -> Array:
+    """That of a matrix with no repeated entries. For a known pattern, it takes no search."""
+
+    def compute() -> Array:
+        numbers = np.arange(1, matrix.nnz + 1, dtype=matrix.indptr.dtype)
+        return sp.csr_array((numbers, matrix.indices, matrix.indptr), matrix.shape).diagonal()
+
+    numbers = of_pattern(matrix, "diagonal", compute)
+    return np.where(numbers > 0, matrix.data[numbers - 1], 0) if matrix.nnz else 0.0 * numbers
 
 
 def _multipliers_last(graph: sp.csr_array, order: Array, is_multiplier: Array) -> Array:
@@ -129,7 +140,7 @@ def _schedule(matrix: sp.csr_array, subtrees: bool, is_compiled: bool) -> Schedu
         order = dissection_order(graph)
     if order is None:
         order = elimination_order(graph)
-    order = _multipliers_last(graph, order, matrix.diagonal() == 0)
+    order = _multipliers_last(graph, order, diagonal_of(matrix) == 0)
     parent = _elimination_tree(graph, order, is_compiled)
     supernodes = partial(_supernodes, parent, is_compiled)
     if subtrees:

@@ -93,7 +93,8 @@ class Case:
 
     def _first_guess(self) -> Any:
         """Where `sigma0` says nothing, it is the prior's mean, or zero."""
-        start, prior = self.sigma0, self.prior
+        start: Any = self.sigma0
+        prior = self.prior
         is_named = isinstance(start, Mapping) or (start is None and isinstance(prior, Mapping))
         if not is_named:
             return getattr(prior, "mean", 0.0) if start is None else start

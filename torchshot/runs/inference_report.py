@@ -46,7 +46,8 @@ class InferenceReport:
         """Write the files and pictures, and return figures for the summary."""
         from torchshot.runs import inference_plots, plots  # matplotlib is slow to import.
 
-        summary, figures = {}, {}
+        summary: dict[str, Any] = {}
+        figures = {}
         predictions, ratio, posterior = self.findings(result)
         if predictions:
             figures["fit"] = inference_plots.fit(predictions)

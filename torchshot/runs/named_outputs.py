@@ -61,7 +61,9 @@ def figure(unknowns: Unknowns, sigma: Array, exact: Array | None, std: Array | N
         own = {title.format(name): parts[name] for title, parts in shown.items()}
         truth, value, deviation = (own.get(title.format(name)) for title in vectors)
         if each.is_constant:
-            text = with_deviation(float(value), None if deviation is None else float(deviation))
+            text = with_deviation(
+                float(value or 0), None if deviation is None else float(deviation)
+            )
             text += "" if truth is None else f"   (true: {truth:.6g})"
             row.text(0.5, 0.5, f"{name} = {text}", ha="center", va="center", size="large")
         elif _is_listed(each):

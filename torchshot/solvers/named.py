@@ -45,7 +45,7 @@ class ByName(Prior):
         unknowns.check_names(self._all_names, "prior")
         mean = torch.zeros(unknowns.size, dtype=torch.float64)
         for name, prior in zip(self.names, self.terms, strict=True):
-            sizes = {term.size for term in prior.modules() if hasattr(term, "_volumes")}
+            sizes = {vars(term)["size"] for term in prior.modules() if hasattr(term, "_volumes")}
             if sizes - {unknowns[name].size}:
                 raise InputError(
                     f"prior[{name!r}] is on a basis with {max(sizes)} DOFs, but that unknown has "
