@@ -11,6 +11,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 import skfem
+import skfem.helpers
 import torch
 
 import torchshot as ts
@@ -327,6 +328,68 @@ class NonlinearForm(LinearForm):
     cubic, drift = 0.1, 0.4
 
 
+class Assembled(Model):
+    """(A + Σ exp(σ_i) A_i) u = f, where scikit-fem assembles the terms of a subclass's `form`."""
+
+    cubic = source_term = 0.0
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.basis, self.absorption = self.basis_of(), 0.4j if self.is_complex else 0.0
+
+        def matrix(*factors):
+            def form(*arguments):
+                *fields, _ = arguments
+                u, v = (fields[:2], fields[2:]) if len(fields) > 2 else fields
+                coefficients = factors[0], np.array(factors[1:])[self.regions, None]
+                return self.form(skfem.helpers, u, v, *coefficients)
+
+            return (
+                skfem.BilinearForm(form, dtype=type(self.absorption)).assemble(self.basis).toarray()
+            )
+
+        self.A = matrix(0, 0, 0)
+        self.terms = np.array([matrix(*unit) - self.A for unit in np.eye(N_SIGMA)])
+
+    regions = np.array([0, 0, 1, 1])
+
+    def predict(self, sigma, load=1.0):
+        A = self.A + np.tensordot(np.exp(np.asarray(sigma) / self.sigma_unit), self.terms, 1)
+        return self.H @ np.linalg.solve(A, load * self.f)
+
+    def build(self, g, weights, f):
+        def form(u, v, w):
+            return self.form(
+                fem, u, v, (w.a / self.sigma_unit).exp(), (w.b / self.sigma_unit).exp()
+            )
+
+        pde = fem.PDE(form, self.basis, {"a": float, "b": self.regions}, f=f, dtype=self.dtype)
+        return pde.problem(self.H, g, weights=weights)
+
+
+class MixedForm(Assembled):
+    """A saddle point: P1 and P0 on four cells of a line, with unknowns by name."""
+
+    def basis_of(self):
+        mesh = skfem.MeshLine(np.arange(5.0))
+        return skfem.Basis(mesh, skfem.ElementLineP1() * skfem.ElementLineP0())
+
+    def form(self, m, u, v, a, b):
+        (flux, pressure), (test, test_pressure) = u, v
+        constraint = 4 * (pressure * test.grad[0] + test_pressure * flux.grad[0])
+        return (3 + self.absorption + b) * flux * test + 0.5 * a * flux.grad[0] * test - constraint
+
+
+class EdgeForm(Assembled):
+    """Nédélec's elements on four triangles."""
+
+    def basis_of(self):
+        return skfem.Basis(skfem.MeshTri.init_tensor([0, 1, 2], [0, 1]), skfem.ElementTriN1())
+
+    def form(self, m, u, v, a, b):
+        return 0.3 * a * m.curl(u) * m.curl(v) + (8 + self.absorption + 3 * b) * m.dot(u, v)
+
+
 KINDS = [
     Linear,
     Splitting,
@@ -341,6 +404,8 @@ KINDS = [
     Joint,
     LinearForm,
     NonlinearForm,
+    MixedForm,
+    EdgeForm,
 ]
 
 #: The cells of the contract that make no sense, and what their refusals must say.
@@ -362,6 +427,7 @@ REFUSED = {
     ("cg", Sweep): "use gmres",
     ("cg", Joint): "positive definite",
     ("cg", NonlinearForm): "positive definite",
+    ("cg", MixedForm): "positive definite",
     ("ranks", Residual): "cannot share 1 source",
     ("ranks", Sweep): "cannot share 1 source",
     ("derivatives", Sweep): "backward cannot be differentiated",

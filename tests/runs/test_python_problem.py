@@ -37,6 +37,22 @@ def build(cells=3, contrast=1.0, shape=None, fails_from=9.0, parts=1):
     problem = ts.Joint([problem] * parts) if parts > 1 else problem
     return ts.Case(problem, sigma_exact=truth, prior=ts.Tikhonov(0.5), bounds=(-1, 2))
 
+def named():
+    mesh = skfem.MeshTri().refined(2).with_defaults()
+    basis, regions = skfem.Basis(mesh, skfem.ElementTriP1()), (mesh.t[0] % 2).astype(int)
+    top = basis.boundary("top")
+
+    def form(u, v, w):
+        return w.k.exp() * fem.dot(u.grad, v.grad) + (w.decay * u - w.source) * v
+
+    robin = "top", lambda u, v, w: w.cooling.exp() * u * v
+    unknowns = {"source": float, "k": basis, "decay": regions, "cooling": top}
+    pde = fem.PDE(form, basis, unknowns, fixed="left", values=1.0, boundary=[robin])
+    truth = {"source": 4.0, "k": 0.2 * mesh.p[0], "decay": [1.0, 2.0], "cooling": 0.3}
+    problem = pde.problem(np.eye(basis.N), pde.solve(truth), noise=1e-3)
+    prior = {"k": fem.Matern(basis, 0.3, 1.0), "cooling": fem.Matern(top, 0.5, 1.0)}
+    return ts.Case(problem, {"source": 3.0}, truth, prior=prior, bounds={"decay": (0, None)})
+
 def bare():
     return ts.LinearProblem([[0.5]], [[1.0]], [[1.0]], [4.0])
 
@@ -78,6 +94,27 @@ def test_a_run_on_a_mesh(train):
     grid = meshio.read(run.folder / "sigma.vtu")
     assert grid.point_data["sigma"] == pytest.approx(grid.points[:, 0], abs=0.02)
     assert "sigma" in EventAccumulator(str(run.folder)).Reload().Tags()["images"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("prior", [[], ["solver.prior=matern"]])
+def test_a_run_uses_the_names_of_its_unknowns(train, command, prior):
+    code = "problem.target=plate:named"
+    first = train("problem=python", code, "solver=auto", "steps=2", *prior)
+    report = command(train_command.main, f"resume={first.folder}", code, "steps=200").out
+    summary = json.loads((first.folder / "summary.json").read_text())
+    source = summary["constants"]["source"]
+    assert abs(source["value"] - 4) < 2 * source["std"]
+    assert f"source {summary['unknowns']['source']}" in report
+    assert " ± " in summary["unknowns"]["source"]
+    cells, top = (meshio.read(first.folder / x) for x in ("sigma.vtu", "sigma_cooling.vtu"))
+    assert set(cells.point_data) == {"k", "k_std", "k_exact"}
+    assert set(cells.cell_data["decay_exact"][0]) == {1, 2}
+    assert set(cells.cell_data["source"][0]) == {source["value"]}
+    assert top.point_data["cooling"] == pytest.approx(np.load(first.folder / "sigma.npy")[-5:])
+    logged = EventAccumulator(str(first.folder)).Reload().Scalars("1_overview/constant source")
+    assert [event.step for event in logged] == list(range(summary["steps"] + 1))
+    assert (logged[0].value, logged[-1].value) == pytest.approx((3, source["value"]))
 
 
 def test_a_bare_problem_from_a_module(train):

@@ -72,17 +72,21 @@ class ElementMatrices:
         self._by_points, self._factored, self._tables = None, [], []
 
     @property
-    def unit_matrices(self) -> Array | None:
-        """The flattened matrices for a weight of 1, if only the weights' sums matter; else None."""
-        if self._products is None or self._products.shape[1] > 1:
-            return None
+    def is_flat(self) -> bool:
+        """Whether only the sum of each element's weights matters."""
+        return self._products is not None and self._products.shape[1] == 1
+
+    @property
+    def unit_matrices(self) -> Array:
+        """If it `is_flat`, the flattened matrices for weights that add up to 1."""
+        assert self._products is not None
         return to_numpy(self._products[:, 0])
 
     def may_be_nonzero(self) -> Array | None:
         """Which entries of each element's matrix are not zero for all weights; None if all."""
-        if (matrices := self.unit_matrices) is None:
+        if not self.is_flat:
             return None
-        sizes = abs(matrices)
+        sizes = abs(self.unit_matrices)
         return sizes > NEGLIGIBLE * (sizes @ np.ones((sizes.shape[1], 1)))
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import skfem
 
+from torchshot.errors import InputError
+from torchshot.fem.shapes import needs_shared_points
 from torchshot.linalg.operator import Array
 
 MOST_NEWTON_STEPS, CONVERGED = 20, 1e-9  # A step of Newton's method squares this error.
@@ -83,6 +85,8 @@ def facet_basis(
     basis: skfem.AbstractBasis, facets: Array | None = None, intorder: int | None = None
 ) -> skfem.FacetBasis:
     """`basis` on these `facets`; by default on the boundary."""
+    if needs_shared_points(basis.elem):
+        raise InputError("scikit-fem has no ElementTriN3 on facets: use ElementTriN2.")
     options = {"facets": facets, "intorder": intorder, "dofs": basis.dofs, "disable_doflocs": True}
     return skfem.FacetBasis(basis.mesh, basis.elem, mapping_of(basis), **options)
 

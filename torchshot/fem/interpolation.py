@@ -19,7 +19,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.fem.geometry import facet_basis, mapping_of
 from torchshot.fem.known import checked_numbers
-from torchshot.fem.shapes import Shapes
+from torchshot.fem.shapes import Shapes, needs_shared_points
 from torchshot.fem.space import Space, parts_of, scalar_of
 from torchshot.linalg.operator import Array
 
@@ -77,7 +77,8 @@ class Interpolation:
                 self._add(part, _Weights(dofs, np.full(len(dofs), entry), dofs, np.ones(len(dofs))))
         self.is_nodal = not self._is_open.any()
         order = 2 * max(element.maxdeg for element, _ in parts_of(basis))
-        if self._is_open.any() and not wanted.all() and basis.mesh.dim() > 1:
+        has_facets = basis.mesh.dim() > 1 and not needs_shared_points(basis.elem)
+        if self._is_open.any() and not wanted.all() and has_facets:
             mesh, touched = basis.mesh, self._open_cells()
             self._fit(facet_basis(basis, np.unique(mesh.t2f[:, touched]), order), wanted)
         if self._is_open.any():

@@ -145,7 +145,7 @@ class LinearWeakEquation(WeakEquation):
         self._varying = [each for each in terms if not each.is_constant]
         is_varying = self.pattern.touched_by(x for each in self._varying for x, _ in each.blocks)
         for each in self._varying:
-            units = {x: unit for x, own in each.blocks if (unit := own.unit_matrices) is not None}
+            units = {x: own.unit_matrices for x, own in each.blocks if own.is_flat}
             each.spread = self.pattern.spread(units) if units else None
         constant = [each for each in terms if each not in self._varying]
         zeros, no_inputs = self.pattern.zeros(torch.float64), [{}] * len(self.integrals)
@@ -212,7 +212,7 @@ class LinearWeakEquation(WeakEquation):
         """−∂R/∂σ, for each source. It raises `NotPointwise` if those are not sparse."""
         shared, terms = self._shared(sigma), self._varying + self._varying_loads
         common = {x: x.derivatives(shared[x.number]) for x in terms if not x.differs_by_source}
-        is_spread = all(own.unit_matrices is not None for each in terms for _, own in each.blocks)
+        is_spread = all(own.is_flat for each in terms for _, own in each.blocks)
         if is_spread and any(common.values()) and not (self._varying_loads or may_be_traced()):
             return self._couplings_by_products(u, common)
 
@@ -299,7 +299,7 @@ class LinearWeakEquation(WeakEquation):
             if each.spread is not None:
                 values = values + each.spread @ over_points(weights)
             for block, matrices in each.blocks:
-                if each.spread is None or matrices.unit_matrices is None:
+                if each.spread is None or not matrices.is_flat:
                     own = matrices(weights)
                     by_block[block] = by_block[block] + own if block in by_block else own
         return self.pattern.add(values, by_block)
@@ -341,7 +341,6 @@ def _loads(blocks: list[tuple[Block, ElementMatrices]], u: Array) -> Array:
     parts = []
     for block, matrices in blocks:
         units, own = matrices.unit_matrices, u[block.columns.numpy()]
-        assert units is not None
         parts.append(np.einsum("eij,ej->ei", units.reshape(len(units), -1, own.shape[1]), own))
     return np.hstack(parts)
 

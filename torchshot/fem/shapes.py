@@ -73,6 +73,12 @@ class Shapes:
         if isinstance(element, skfem.ElementLinePp):  # It takes any points for its last ones.
             element = copy.copy(element)
             element.P = np.zeros((0, 0))
+        if X.ndim == 3 and cells is not None and needs_shared_points(element):
+            each = [cls.at(element, count, mapping, X[:, i], cells[[i]]) for i in range(len(cells))]
+            by_function = zip(*(shapes._functions for shapes in each), strict=True)
+            return cls(
+                [{k: np.concatenate([f[k] for f in x], -2) for k in x[0]} for x in by_function]
+            )
         return cls.of([element.gbasis(mapping, X, i, cells)[0] for i in range(count)])
 
     @classmethod
@@ -184,6 +190,12 @@ class Shapes:
         if table.shape[1] == 1:
             return over_points(local * table[:, 0])[:, None]
         return over_points(local[:, None] * table)
+
+
+def needs_shared_points(element: Any) -> bool:
+    """Whether scikit-fem evaluates it only at points that all cells share, and so not on facets."""
+    inner = getattr(element, "elems", [element.elem] if hasattr(element, "elem") else [])
+    return type(element).__name__ == "ElementTriN3" or any(map(needs_shared_points, inner))
 
 
 def contracted(geometry: Tensor, values: Tensor, shared: Tensor) -> Tensor:
