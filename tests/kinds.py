@@ -4,7 +4,7 @@ All are cases of (A + diag(S exp σ)) u + c|u|²u = f + Cσ, with data Hu. To pu
 contract, write a subclass of `Model` and add it to `KINDS`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
@@ -31,6 +31,7 @@ class Model:
     u_unit: float = 1.0
     g_unit: float = 1.0
     seed: int = 0
+    measured: dict = field(default_factory=dict)  # A transform, a loss or a covariance.
 
     coefficient, cubic, source_term = 1.0, 0.1, 1.0  # Which terms the kind has.
     is_symmetric = False
@@ -113,7 +114,9 @@ class Linear(Model):
     def build(self, g, weights, f):
         B, M = np.eye(N) - self.P_inverse @ self.A, self.P_inverse @ self.C / self.sigma_unit
         F = self.tensor(self.P_inverse) @ f
-        return ts.LinearProblem(B, M, self.H, g, F, weights=weights, dtype=self.dtype)
+        return ts.LinearProblem(
+            B, M, self.H, g, F, weights=weights, dtype=self.dtype, **self.measured
+        )
 
 
 class Splitting(Linear):
@@ -122,7 +125,9 @@ class Splitting(Linear):
     def build(self, g, weights, f):
         P = np.triu(np.tril(self.A, 2), -2)
         A, P, C, H = map(sp.csr_array, (self.A, P, self.C / self.sigma_unit, self.H))
-        return ts.LinearProblem.from_splitting(A, P, C, H, g, f, weights=weights, dtype=self.dtype)
+        return ts.LinearProblem.from_splitting(
+            A, P, C, H, g, f, weights=weights, dtype=self.dtype, **self.measured
+        )
 
 
 class Coefficient(Model):
@@ -135,7 +140,7 @@ class Coefficient(Model):
     def build(self, g, weights, f):
         terms = sp.coo_array(np.eye(N)[:, :, None] * self.S[:, None])
         options = {"constant": sp.csr_array(self.A), "weights": weights, "dtype": self.dtype}
-        return ts.problems.CoefficientProblem(terms, f, self.H, g, **options)
+        return ts.problems.CoefficientProblem(terms, f, self.H, g, **options, **self.measured)
 
 
 class SymmetricCoefficient(Coefficient):
@@ -156,7 +161,9 @@ class Step:
 class FixedPoint(Model):
     def build(self, g, weights, f):
         step = Step(self, f)
-        return ts.FixedPointProblem(step, self.observe, g, 0 * f.detach(), weights=weights)
+        return ts.FixedPointProblem(
+            step, self.observe, g, 0 * f.detach(), weights=weights, **self.measured
+        )
 
 
 class OpaqueExp(torch.autograd.Function):
@@ -195,7 +202,7 @@ class OwnEquation(ts.Equation):
 
 class Composed(Model):
     def build(self, g, weights, f):
-        data = ts.Data(self.H, g, weights=weights, dtype=self.dtype)
+        data = ts.Data(self.H, g, weights=weights, dtype=self.dtype, **self.measured)
         return ts.ComposedProblem(OwnEquation(self, f), data)
 
 
@@ -239,13 +246,17 @@ class OwnProblem(ts.Problem):
 
 class Subclass(Linear):
     def build(self, g, weights, f):
-        return OwnProblem(self, ts.Data(self.H, g, weights=weights, dtype=self.dtype), f)
+        return OwnProblem(
+            self, ts.Data(self.H, g, weights=weights, dtype=self.dtype, **self.measured), f
+        )
 
 
 class Residual(Model):
     def build(self, g, weights, f):
         residual, H = partial(self.residual, f=f), self.tensors[3]
-        return ts.ResidualProblem(residual, H, g, 0 * f.detach(), P=self.fixed_P(), weights=weights)
+        return ts.ResidualProblem(
+            residual, H, g, 0 * f.detach(), P=self.fixed_P(), weights=weights, **self.measured
+        )
 
     def fixed_P(self):
         return self.tensor(self.A + np.eye(N))
@@ -270,7 +281,9 @@ class Sweep(Model):
 
     def build(self, g, weights, f):
         forward = partial(self.forward, f=f.numpy(force=True))
-        return ts.SweepProblem(forward, self.adjoint, self.H, g, 0 * f.detach(), weights=weights)
+        return ts.SweepProblem(
+            forward, self.adjoint, self.H, g, 0 * f.detach(), weights=weights, **self.measured
+        )
 
 
 class Joint(Coefficient):
@@ -321,7 +334,7 @@ class LinearForm(Model):
         options = {"fixed": [0], "values": 2 * self.u_unit, "dtype": self.dtype}
         pde = fem.PDE(self.form, basis, np.arange(N) // 3, f=torch.cat([f[:1], f]), **options)
         assert pde.equation.is_linear_in_u == (not self.cubic)
-        return pde.problem(np.pad(self.H, ((0, 0), (1, 0))), g, weights=weights)
+        return pde.problem(np.pad(self.H, ((0, 0), (1, 0))), g, weights=weights, **self.measured)
 
 
 class NonlinearForm(LinearForm):
@@ -364,7 +377,7 @@ class Assembled(Model):
             )
 
         pde = fem.PDE(form, self.basis, {"a": float, "b": self.regions}, f=f, dtype=self.dtype)
-        return pde.problem(self.H, g, weights=weights)
+        return pde.problem(self.H, g, weights=weights, **self.measured)
 
 
 class MixedForm(Assembled):

@@ -21,6 +21,7 @@ from torchshot.problems import (
     ResidualProblem,
     SweepProblem,
 )
+from torchshot.problems.loss import Huber, Loss
 from torchshot.solvers import (
     H1,
     LBFGS,
@@ -56,6 +57,7 @@ __all__ = [
     "Equation",
     "FixedPointProblem",
     "GradientDescent",
+    "Huber",
     "InnerSolver",
     "InputError",
     "Inverted",
@@ -63,6 +65,7 @@ __all__ = [
     "Krylov",
     "Layer",
     "LinearProblem",
+    "Loss",
     "Momentum",
     "Network",
     "OneShot",

@@ -14,7 +14,7 @@ from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import Identity
 from torchshot.problems import block, splitting
 from torchshot.problems.accuracy import Inner
-from torchshot.problems.data import Data
+from torchshot.problems.data import Data, Measured
 from torchshot.problems.inner_solver import Inverted
 from torchshot.problems.linear import LinearProblem
 from torchshot.problems.splitting import Splitting, checked_operators
@@ -45,7 +45,8 @@ def checked_splitting(
     weights: ArrayLike | None,
 ) -> Splitting:
     """A splitting with P = I. `checked_operators` has taken this over."""
-    operators, data = checked_operators(place, names, square, coupling, load, H, g, weights)
+    options = Measured(weights=weights, noise=None, transform=None, loss=None, covariance=None)
+    operators, data = checked_operators(place, names, square, coupling, load, H, g, options)
     A, C, f = operators
     identity = Identity(A.shape, place.dtype, place.device)
     assert data.H is not None

@@ -306,3 +306,29 @@ def test_mistakes_with_mixed_elements_are_named(caplog):
         fem.PDE(lambda u, v, w: ddot(grad(u), grad(v)), edges, float)
     with pytest.raises(ts.InputError, match="ElementTriSkeletonP0"):
         fem.PDE(stokes, basis.with_element(skfem.ElementTriSkeletonP0()), float)
+
+
+@pytest.mark.parametrize(
+    ("element", "is_conforming"),
+    [
+        (skfem.ElementTriP2(), True),
+        (skfem.ElementTriP3(), False),
+        (skfem.ElementTriRT2() * skfem.ElementTriP0(), False),
+        (skfem.ElementTriN2(), False),
+        (skfem.ElementQuadRT1(), True),
+        (skfem.ElementQuadN1(), False),
+        (skfem.ElementVector(skfem.ElementQuadP(3)), False),
+    ],
+)
+def test_an_element_that_a_mesh_leaves_discontinuous_is_refused(element, is_conforming):
+    def stated(mesh):
+        return fem.PDE(lambda u, v, w: w.sigma * inner(u, v), skfem.Basis(mesh, element), float)
+
+    stated(mesh := mesh_for(element))
+    corners = mesh.t.copy()
+    corners[:, ::3] = np.roll(corners[:, ::3], 1, 0)
+    if is_conforming:
+        stated(type(mesh)(mesh.p, corners, sort_t=False))
+    else:
+        with pytest.raises(ts.InputError, match="does not make conforming on this mesh"):
+            stated(type(mesh)(mesh.p, corners, sort_t=False))

@@ -111,6 +111,7 @@ def test_random_forms_have_the_residual_and_the_derivatives_of_scikit_fem(terms,
         assert gap(equation.residual(*point), wanted) < 1e-9
         linearization = equation.at(point[1]).linearize(point[0])
         matrices, couplings = equation.derivative_matrices(*point)
+        matrices *= 2 // len(matrices)
     step, directions = 1e-6, (torch.tensor(du), torch.tensor(dsigma))
     in_u = (residual(u + step * du, sigma) - residual(u - step * du, sigma)) / (2 * step)
     in_sigma = (residual(u, sigma + step * dsigma) - residual(u, sigma - step * dsigma)) / (
@@ -173,8 +174,10 @@ TWICE = {
     "mask": (masked, False, False),
     "script": (lambda x: scripted()(x), False, False),
     "filled": (filled, True, True),
-    "einsum": (lambda x: torch.einsum("i,i...->...", x.new_ones(2), x.expand(2, -1, -1)), True, True),
+    "einsum": (lambda x: torch.einsum("i,...->...", x.new_ones(2), x), True, True),
     "where": (lambda x: torch.where(torch.arange(6) > 2, x / 0.5, x + x), True, True),
+    "tensordot": (lambda x: torch.tensordot(x.new_ones(2), x.expand(2, -1, -1), 1), True, True),
+    "vecdot": (lambda x: torch.linalg.vecdot(x.new_ones(2, 1, 1), x[None], dim=0), True, True),
     "moved axes": (lambda x: torch.stack([x, x], -1).sum(-1), True, False),
     "flipped twice": (lambda x: 2 * x.flip(-1).flip(1), True, False),
 }  # fmt: skip
@@ -258,6 +261,24 @@ def test_a_form_that_is_not_pointwise_has_its_true_jacobian(term):
 def test_v_must_enter_linearly_at_its_own_point(term):
     with pytest.raises(ts.InputError, match="not linear in v"):
         fem.PDE(lambda u, v, w: plain(u, v, w) + term(u, v), BASIS, NODES)
+
+
+def test_a_branch_that_is_not_taken_may_hold_nan():
+    def form(u, v, w, root=lambda x: x**1.5):
+        layer = torch.where(w.x[0] > 0.5, root(w.x[0] - 0.5) * u, u / w.x[0])
+        return dot(grad(u), grad(v)) + w.sigma.exp() * layer * v - v
+
+    sigma = torch.zeros(NODES.N).double().requires_grad_()
+    pde = fem.PDE(form, BASIS, NODES, fixed=FIXED)
+    (slopes,) = torch.autograd.grad(pde.solve(sigma).sum(), sigma)
+    assert gap(slopes.sum(), (pde.solve(1e-4) - pde.solve(-1e-4)).sum() / 2e-4) < 1e-6
+
+
+@pytest.mark.parametrize("size", [0, 10**6])
+def test_the_slowest_path_is_named_on_a_large_problem(size, monkeypatch, caplog):
+    monkeypatch.setattr("torchshot.fem.pde.WORTH_A_NOTE", size)
+    fem.PDE(lambda u, v, w: plain(u, v, w) + u * v.flip(0).flip(0), BASIS, NODES)
+    assert ("because of `flip` on v" in caplog.text) == (not size)
 
 
 def peak(k=1.0, f=1.0, values=0.0):

@@ -28,6 +28,8 @@ _JOINED: weakref.WeakKeyDictionary[Joint, LinearProblem] = weakref.WeakKeyDictio
 
 @linearize.register
 def _of_linear(problem: LinearProblem, sigma: ArrayLike) -> LinearProblem:
+    if not problem.data.is_plain:
+        return _of_composed(problem, sigma)
     return problem.with_solver(method="stationary") if problem.has_krylov_steps else problem
 
 
@@ -39,9 +41,9 @@ def _of_composed(problem: ComposedProblem, sigma: ArrayLike) -> LinearProblem:
     solver = problem.exact_solver(sigma, finishing=True)
     u = solver.state(problem.equation.u0)
     system, observation = solver.system.as_linear(), problem.observation.as_linear()
-    if system is None or observation is None:
+    data = problem.data.reweighted(problem.observation(u))
+    if system is None or observation is None or not data.is_diagonal:
         return _side_by_side([_RealView(problem, sigma, u, solver.P_inverse)])
-    data = problem.data.reweighted(observation(u))
     if observation.mixing is not None:
         u = u @ observation.mixing
     C = system.couplings(u)
@@ -150,11 +152,11 @@ class _RealView:
         return self._point.gradient(self._block(x))
 
     def _H(self, x: Tensor) -> Tensor:
-        change = self._data.weighted(self._prediction.product(self._block(x)))
-        return real_view(change.to(self._residual.dtype))
+        change = self._prediction.product(self._block(x)).to(self._residual.dtype)
+        return real_view(self._data.scaled(change))
 
     def _H_adjoint(self, x: Tensor) -> Tensor:
-        seed = self._data.weighted(from_real_view(x, self._residual))
+        seed = self._data.scaled(from_real_view(x, self._residual), adjoint=True)
         return real_view(self._prediction.pullback(seed))
 
 

@@ -228,11 +228,11 @@ class Part(NamedTuple):
 
     def only(self, is_kept: Tensor) -> Part:
         """Without the entries whose values are not kept."""
-        if (own := is_kept[self.places]).all():
+        if (own := is_kept[self.places].numpy()).all():
             return self
-        counts = np.append(0, np.cumsum(own.numpy(), dtype=self.pattern.indptr.dtype))
+        counts = np.append(0, np.cumsum(own, dtype=self.pattern.indptr.dtype))
         entries = self.pattern.data[own], self.pattern.indices[own], counts[self.pattern.indptr]
-        return Part(sp.csr_array(entries, self.pattern.shape), self.places[own])
+        return Part(sp.csr_array(entries, self.pattern.shape), self.places[torch.from_numpy(own)])
 
     def take(self, values: Tensor) -> Tensor:
         return values.gather(0, self.places)  # Unlike `index_select`, it uses all threads.

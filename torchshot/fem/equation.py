@@ -20,7 +20,7 @@ from torchshot.fem.space import Slot
 from torchshot.linalg.convert import Placement
 from torchshot.linalg.operator import Array, Operator, Selection, lasting
 from torchshot.linalg.sparse import Sparse
-from torchshot.linalg.tracing import Revisions, outside_transforms
+from torchshot.linalg.tracing import Revisions, may_be_traced, outside_transforms
 from torchshot.problems import Equation
 from torchshot.problems.layout import Layout, LiveBlock, columns_of, current
 
@@ -89,7 +89,7 @@ class WeakEquation(Equation):
         return torch.stack(columns, 1).to(u) - current(self.f)
 
     def matrix(self, u: Tensor, sigma: Tensor) -> list[Operator]:
-        return [self.sparse(self.jacobian(False).free, x) for x in self._values(u, sigma, False)]
+        return self._matrices(self._values(u, sigma, False))
 
     def with_sources(self, sources: list[int]) -> Self:
         twin = copy.copy(self)
@@ -108,8 +108,7 @@ class WeakEquation(Equation):
             in_u, in_sigma = (self._values(u, sigma, x, check=True) for x in (False, True))
         except NotPointwise:
             return None
-        matrices: list[Operator] = [self.sparse(self.jacobian(False).free, x) for x in in_u]
-        return matrices, [self.sparse(self.jacobian(True).free, -x) for x in in_sigma]
+        return self._matrices(in_u), [self.sparse(self.jacobian(True).free, -x) for x in in_sigma]
 
     def on_free_dofs(self) -> Self:
         """The same equation, for users who see and observe only the free DOFs."""
@@ -139,6 +138,14 @@ class WeakEquation(Equation):
                 width = self.n_sigma if in_sigma else None
                 self._jacobians[in_sigma] = Jacobian(self.integrals, self.free, width)
         return self._jacobians[in_sigma]
+
+    def _matrices(self, by_source: list[Tensor]) -> list[Operator]:
+        """∂R/∂u from its values. If those are the same for all sources, one matrix serves."""
+        first, *others = by_source
+        is_shared = not may_be_traced() and all(map(first.equal, others))
+        return [
+            self.sparse(self.jacobian(False).free, x) for x in ([first] if is_shared else by_source)
+        ]
 
     def _block(self, given: Given) -> Tensor | LiveBlock:
         return LiveBlock(given, self.sources) if given.is_live else given()

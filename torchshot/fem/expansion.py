@@ -93,19 +93,23 @@ class Term(NamedTuple):
         self, graph: Graph, inputs: Mapping[Any, Tensor], known: dict[int, Any]
     ) -> Tensor:
         """scale · Π factors. It broadcasts to the points."""
-        product = None
-        for role, node, index in self.factors:
-            value = graph.evaluate(node, inputs, known)
-            value = value[index] if index else value
-            if role == TIMES and product is None:
-                product = value.to(torch.promote_types(value.dtype, torch.float64))
-                continue
-            product = torch.ones(1, 1, dtype=torch.float64) if product is None else product
-            if role in (TIMES, OVER):
-                product = product * value if role == TIMES else product / value
+        values = {
+            x: graph.evaluate(x.node, inputs, known)[(*x.component, ...)] for x in self.factors
+        }
+        masks = [
+            y if x.role == WHERE else ~y for x, y in values.items() if x.role in (WHERE, UNLESS)
+        ]
+        mask, product = reduce(operator.and_, masks) if masks else None, None
+        for factor in (x for x in self.factors if x.role in (TIMES, OVER)):
+            value = values[factor].to(torch.promote_types(values[factor].dtype, torch.float64))
+            # A branch that is not taken may hold NaN, which must not reach the others' derivatives.
+            value = value if mask is None else torch.where(mask, value, 1)
+            if product is None:
+                product = value if factor.role == TIMES else 1 / value
             else:
-                product = torch.where(value if role == WHERE else ~value, product, 0)
+                product = product * value if factor.role == TIMES else product / value
         product = torch.ones(1, 1, dtype=torch.float64) if product is None else product
+        product = product if mask is None else torch.where(mask, product, 0)
         return product if self.scale == 1 else self.scale * product
 
 
@@ -190,9 +194,11 @@ class _Expansion:
         for number in self._graph.needed_for([self._output.number]):
             node = nodes[number]
             if node.reads & self._variables:
+                self._graph.obstacle = f"`{node.name}` on v"
                 if node.dtype is not None and (node.shape[-2:] != points or node.dtype not in WIDE):
                     raise NotExpanded
                 self._sums[number] = self._by_rule(node)
+        self._graph.obstacle = ""
         return self._of(self._output)[()]
 
     def _of(self, argument: Any) -> Any:
@@ -247,7 +253,7 @@ class _Expansion:
         name = node.name if node.name in REARRANGING else node.name.strip("_")
         if name in REARRANGING:
             return self._rearranged(node)
-        if name == "einsum":
+        if name in ("einsum", "tensordot", "linalg_vecdot"):
             sums = self._einsum(node)
         elif name in ("sum", "mean"):
             sums = self._summed(node, name == "mean")
@@ -359,14 +365,8 @@ class _Expansion:
             raise NotExpanded
 
     def _einsum(self, node: Node) -> Array:
-        equation, *operands = node.args
-        operands = leaves(Ref, operands)
-        if not isinstance(equation, str) or "->" not in equation:
-            raise NotExpanded
-        left, right = equation.replace(" ", "").split("->")
-        ranks = [len(self._node(x).shape) for x in operands]
-        labels = [_labels(*pair) for pair in zip(left.split(","), ranks, strict=True)]
-        wanted = _labels(right, len(node.shape))
+        operands = leaves(Ref, node.args)
+        labels, wanted = _subscripts(node, [self._node(x) for x in operands])
         points, arrays = wanted[-2:], []
         for operand, own in zip(operands, labels, strict=True):
             has_points = own[-2:] == points
@@ -389,6 +389,25 @@ class _Expansion:
             )
             result[tuple(at[x] for x in wanted[:-2])] += reduce(operator.mul, picked)
         return result
+
+
+def _subscripts(node: Node, operands: list[Node]) -> tuple[list[list[Any]], list[Any]]:
+    """A product of arrays as `einsum` would write it: the labels of each, and of the result."""
+    ranks = [len(operand.shape) for operand in operands]
+    if node.name == "einsum" and isinstance(node.args[0], str) and "->" in node.args[0]:
+        left, right = node.args[0].replace(" ", "").split("->")
+        labels = [_labels(*pair) for pair in zip(left.split(","), ranks, strict=True)]
+        return labels, _labels(right, len(node.shape))
+    if len(ranks) != 2:
+        raise NotExpanded
+    first, second = ([(side, axis) for axis in range(rank)] for side, rank in enumerate(ranks))
+    count, axis = node.kwargs.get("dims", (*node.args[2:], 2)[0]), node.kwargs.get("dim", -1)
+    if node.name == "tensordot" and isinstance(count, int):
+        kept = len(first) - count
+        return [first, first[kept:] + second[count:]], first[:kept] + second[count:]
+    if node.name == "linalg_vecdot" and ranks[0] == ranks[1] and operands[0].dtype == torch.float64:
+        return [first, first], [label for label in first if label != first[axis]]
+    raise NotExpanded
 
 
 def _labels(subscripts: str, rank: int) -> list[Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -20,8 +19,6 @@ from torchshot.fem.snapshot import Snapshot
 from torchshot.fem.space import Slot, Space
 from torchshot.linalg.operator import Array
 from torchshot.linalg.tracing import is_tracked
-
-log = logging.getLogger(__name__)
 
 #: Takes u, v and w, and returns the integrand at each quadrature point.
 Form = Callable[..., Tensor]
@@ -287,6 +284,7 @@ class Record:
         with recorder:
             result = signature.call(form, Values(make), wrap)
         self._output, self._graph = recorder.ref(signature.checked(result)), recorder.graph
+        self.obstacle = ""  #: If `as_general` has to call the form: why.
         self.is_complex = result.is_complex()
         #: The names through which autograd can follow the form.
         self.followed = {key.name for key in _followed(result, leaves)}
@@ -302,7 +300,7 @@ class Record:
     def as_general(self) -> Integrand:
         if found := self._expanded({}):
             return found
-        log.debug("%s is called for each slot of v, which is slow.", self._signature.name)
+        self.obstacle = self._graph.obstacle or "a value that differs from call to call"
         return Called(self._form, self._signature)
 
     @torch.no_grad()

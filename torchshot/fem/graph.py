@@ -87,6 +87,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.is_complete = True
+        self.obstacle = ""  #: What has last ended the record, or a proof about it.
         self._outer: list[tuple[weakref.ref[Tensor], int]] = []  # Copied tensors, with versions.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -95,6 +96,10 @@ class Graph:
     @property
     def live(self) -> list[Live]:
         return [node.source for node in self.nodes if isinstance(node.source, Live)]
+
+    def give_up(self, obstacle: str) -> None:
+        if self.is_complete:
+            self.is_complete, self.obstacle = False, obstacle
 
     def needed_for(self, numbers: Iterable[int], known: Any = ()) -> list[int]:
         """These nodes and all that they refer to, in order, apart from those that are `known`."""
@@ -198,7 +203,7 @@ class Recorder(TorchFunctionMode):
         reads = frozenset().union(*(self.graph.nodes[x.number].reads for x in leaves(Ref, refs)))
         is_in_place = _is_in_place(name) or bool(kwargs.get("inplace"))
         node = Node(reads, None, function, refs[0], refs[1], name, is_in_place)
-        is_sound = torch.is_grad_enabled() and "out" not in kwargs
+        is_sound = torch.is_grad_enabled() and kwargs.get("out") is None
         is_sound = is_sound and not self._has_shape_by_value(name, args)
         result = function(*args, **kwargs)
         value = args[0] if is_in_place else result
@@ -207,7 +212,7 @@ class Recorder(TorchFunctionMode):
         is_tuple = isinstance(value, tuple | list) and all(isinstance(x, Tensor) for x in value)
         # torch.autograd.grad follows a graph that a later evaluation may not have.
         if not is_sound or name == "grad" or not (is_tuple or isinstance(value, Tensor)):
-            self.graph.is_complete = False
+            self.graph.give_up(f"`{name}` on a tensor that varies")
         elif is_tuple:
             whole = self._append(node)
             for i, part in enumerate(value):
@@ -234,7 +239,7 @@ class Recorder(TorchFunctionMode):
         """Whether it depends on an input or a parameter. It also notes what the record has lost."""
         if known := self._tensors.get(id(tensor)):
             if known[2] != _version(tensor):  # It has been written to through another view.
-                self.graph.is_complete = False
+                self.graph.give_up("an assignment through a view")
             return True
         if is_live(tensor) and not self._is_new(tensor):
             live = Live(tensor)
@@ -242,7 +247,7 @@ class Recorder(TorchFunctionMode):
             return True
         storage = _storage(tensor)
         if is_live(tensor) or storage == UNKNOWN or (storage and storage in self._storages):
-            self.graph.is_complete = False
+            self.graph.give_up("a tensor that is made outside torch's functions, or through a view")
         return False
 
     def _is_new(self, tensor: Tensor) -> bool:
@@ -251,6 +256,8 @@ class Recorder(TorchFunctionMode):
         return is_made or _storage(tensor) == UNKNOWN
 
     def _has_shape_by_value(self, name: str, args: Any) -> bool:
+        if name == "__setitem__" and not np.ndim(args[2]):
+            return False
         if name in ("__getitem__", "__setitem__"):
             indices = [x for x in leaves(Tensor, args[1]) if self._varies(x)]
             return any(x.dtype == torch.bool or not x.ndim for x in indices)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.fem.geometry import facet_basis, mapping_of
 from torchshot.fem.known import checked_numbers
-from torchshot.fem.shapes import Shapes, needs_shared_points
+from torchshot.fem.shapes import Shapes, needs_shared_points, traces
 from torchshot.fem.space import Space, parts_of, scalar_of
 from torchshot.linalg.operator import Array
 
@@ -142,9 +142,7 @@ class Interpolation:
             if wanted is not None and "hess" in shapes.rows:  # A trace lacks normal derivatives.
                 continue
             tables = shapes.tables("value")
-            tables = (
-                tables if wanted is None else _traces(tables, shapes, np.asarray(basis.normals))
-            )
+            tables = tables if wanted is None else traces(tables, shapes, np.asarray(basis.normals))
             norms = np.einsum("ceqi,ceqi,eq->ei", tables, tables, basis.dx)
             counts = norms > (0 if wanted is None else VANISHING * norms.max(1, keepdims=True))
             for entry, number in enumerate(components):
@@ -166,14 +164,6 @@ class Interpolation:
             row, component, point = np.indices(rows.shape).reshape(3, -1)
             places = entry * rows.shape[1] + component, first[own[element[row]]] + point
             self._add(part, _Weights(dofs[row], *places, rows.ravel()))
-
-
-def _traces(tables: Array, shapes: Shapes, normals: Array) -> Array:
-    """What is continuous across a facet: the normal part in H(div), the tangential in H(curl)."""
-    if not {"div", "curl"} & set(shapes.rows):
-        return tables
-    normal_part = normals[..., None] * (normals[..., None] * tables).sum(0)
-    return normal_part if "div" in shapes.rows else tables - normal_part
 
 
 def _least_squares(tables: Array, scales: Array, dx: Array) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchshot.errors import InputError, NotApplicableError
 from torchshot.fem.conditions import Conditions
+from torchshot.fem.conformity import check_conformity
 from torchshot.fem.equation import Statement, WeakEquation
 from torchshot.fem.forms import Form, Record, U, check_form
 from torchshot.fem.geometry import facet_basis, is_on_same_mesh
@@ -27,10 +28,15 @@ from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import lasting
 from torchshot.linalg.tracing import refuse_transforms
 from torchshot.problems import ComposedProblem, Data, InnerSolver
+from torchshot.problems.data import Measured
 from torchshot.problems.layout import per_source
+from torchshot.problems.loss import Loss
 from torchshot.problems.solution import Solution
 
 log = logging.getLogger(__name__)
+
+WORTH_A_NOTE = 5000  # Entries of u. With fewer, even the slowest path is quick.
+SLOW = "warning: %s takes the slowest path, because of %s. The answer is the same."
 
 
 class PDE:
@@ -94,6 +100,7 @@ class PDE:
         if not isinstance(basis, skfem.CellBasis):
             raise InputError(f"basis is a {type(basis).__name__}: pass skfem.Basis(mesh, element).")
         check_element(basis, "basis")
+        check_conformity(basis, "basis")
         refuse_transforms("Making a PDE")
         self.basis, self.solver = basis, solver or InnerSolver()
         self._unknowns = unknowns = unknowns_of(sigma_basis, basis)
@@ -155,6 +162,9 @@ class PDE:
         *,
         noise: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
     ) -> ComposedProblem:
         """The problem of recovering σ from data, whose misfit is ½‖weights · (Hu − g)/noise‖².
 
@@ -164,10 +174,15 @@ class PDE:
             noise: The standard deviation of a datum, or of each of its two parts if it is complex:
                 a number, or one for each entry or each row of g.
             weights: Further factors, in the same forms. Where one is zero, g may be NaN.
+            transform: A torch function of the table Hu, such as `torch.log`. g is like its result.
+            loss: "huber", or a `Loss`, for data with outliers.
+            covariance: That of the noise, in place of `noise`: of `g.ravel()`, or of each column.
         """
         place = self.equation.place
-        options: dict[str, Any] = {"device": place.device, "backend": place.backend}
-        data = Data(H, g, weights=weights, noise=noise, dtype=place.dtype, **options)
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        data = Data.placed(H, g, options, place)
         problem = ComposedProblem(self.equation, data, self.solver)
         problem.unknowns = self._unknowns
         (first, *others) = self._unknowns.values()
@@ -280,5 +295,7 @@ def _equation(statement: Statement, records: list[Record]) -> WeakEquation:
             return LinearWeakEquation(statement, terms)
     for integral, record in zip(integrals, records, strict=True):
         integral.integrand = record.as_general()
+        if record.obstacle and statement.u0.numel() >= WORTH_A_NOTE:
+            log.warning(SLOW, integral.signature.name, record.obstacle)
         integral.integrand.check(integral.made_up(0, statement.place.dtype.is_complex))
     return WeakEquation(statement)

@@ -192,6 +192,14 @@ class Shapes:
         return over_points(local[:, None] * table)
 
 
+def traces(tables: Array, shapes: Shapes, normals: Array) -> Array:
+    """What is continuous across a facet: the normal part in H(div), the tangential in H(curl)."""
+    if not {"div", "curl"} & set(shapes.rows):
+        return tables
+    normal_part = normals[..., None] * (normals[..., None] * tables).sum(0)
+    return normal_part if "div" in shapes.rows else tables - normal_part
+
+
 def needs_shared_points(element: Any) -> bool:
     """Whether scikit-fem evaluates it only at points that all cells share, and so not on facets."""
     inner = getattr(element, "elems", [element.elem] if hasattr(element, "elem") else [])

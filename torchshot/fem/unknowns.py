@@ -10,6 +10,7 @@ import numpy as np
 import skfem
 
 from torchshot.errors import InputError
+from torchshot.fem.conformity import check_conformity
 from torchshot.fem.geometry import is_on_same_mesh, mapping_of, reference_points
 from torchshot.fem.interpolation import is_nodal
 from torchshot.fem.known import GEOMETRY, check_name
@@ -60,6 +61,7 @@ def _unknown(where: Any, basis: skfem.CellBasis, label: str) -> Unknown:
             type(where.elem).__name__,
         )
     if isinstance(where, skfem.CellBasis):
+        check_conformity(where, label)
         return Unknown(int(where.N), basis=where, mesh=where.mesh)
     if not (is_on_same_mesh(where, basis) and where.nelems):
         raise InputError(f"{label} has no facets of the mesh of basis: check how they were chosen.")

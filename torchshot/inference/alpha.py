@@ -63,20 +63,21 @@ def update_alpha(model: Model, choose: Callable[[Model, bool], Choice]) -> Model
 
 def choose_by_spectrum(model: DenseModel, is_discrepancy: bool) -> Choice:
     """With a stored Jacobian, the linearised problem is known for every α."""
-    count, spectrum = model.data.count, model.curvature.spectrum
+    (count, of_outliers), spectrum = model.inliers, model.curvature.spectrum
     if not is_discrepancy:
         return by_cross_validation(_curve_at(model), count)
     gradients = model.state.inner.gradient.double(), model.prior_gradient
-    return by_discrepancy(spectrum, gradients, model.misfit, count / 2, model.method.alpha)
+    misfit = model.misfit - of_outliers
+    return by_discrepancy(spectrum, gradients, misfit, count / 2, model.method.alpha)
 
 
 def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
     """Without one, solves tell how the next step's misfit and freedom change with log α."""
     model = model.with_method(cg_steps=MOST_PRODUCTS)
-    alpha, largest, count = model.method.alpha, model.method.largest, model.data.count
+    alpha, largest, (count, of_outliers) = model.method.alpha, model.method.largest, model.inliers
     change, curvature = model.move().change, model.curvature
     pull = curvature.of_prior(change)
-    misfit = model.cost - model.move().decrease
+    misfit = model.cost - of_outliers - model.move().decrease
     misfit -= alpha * (model.prior_value + (model.prior_gradient + pull / 2) @ change).item()
     misfit = max(misfit, LEAST * model.misfit)
     loads = (model.prior_gradient + pull)[:, None]
@@ -108,7 +109,15 @@ def _curve_at(model: DenseModel) -> LCurve:
     if len(residual) >= model.data.count:
         unreached = 0.0
     spectrum = model.curvature.spectrum
-    return curve_of(spectrum, residual, unreached, model.prior_value, model.prior_gradient)
+    if not model.data.is_robust:
+        return curve_of(spectrum, residual, unreached, model.prior_value, model.prior_gradient)
+    # The outliers' share is taken to stay, which holds only while they are not being fitted.
+    misfit = model.misfit - model.inliers[1]
+    unreached = misfit - residual.square().sum().item() / 2
+    curve = curve_of(spectrum, residual, unreached, model.prior_value, model.prior_gradient)
+    return LCurve(
+        *(values[curve.misfits >= min(misfit, curve.misfits[-1]) / 2] for values in curve)
+    )
 
 
 def by_discrepancy(
@@ -155,7 +164,7 @@ class LCurve(NamedTuple):
     priors: Array  #: R, without α.
     freedom: Array  #: The number of directions in which the data decide σ: Σ λ/(λ + α).
 
-    def gcv(self, count: int) -> Array:
+    def gcv(self, count: float) -> Array:
         """Generalised cross-validation's function, for `count` data."""
         return 2 * count * self.misfits / (count - self.freedom).clip(min=1e-300) ** 2
 
@@ -175,7 +184,7 @@ def curve_of(
     return LCurve(alphas, misfits, least_prior + (fitted * shares) @ data**2 / 2, fitted.sum(1))
 
 
-def by_cross_validation(curve: LCurve, count: int) -> Choice:
+def by_cross_validation(curve: LCurve, count: float) -> Choice:
     """The α with the least GCV (Golub, Heath and Wahba, Technometrics 21, 1979).
 
     With more unknowns than data, the function may fall again as α vanishes and the data are matched

@@ -21,7 +21,7 @@ from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Array
 from torchshot.linalg.quadratic import two_loops
 from torchshot.solvers import Prior, State
-from torchshot.solvers.objective import Bounds, DataSizes, Objective
+from torchshot.solvers.objective import Bounds, DataSizes, Objective, robust_fit
 from torchshot.solvers.prior_model import PriorModel
 from torchshot.solvers.updates import LEAST_COSINE
 
@@ -90,6 +90,17 @@ class QuadraticModel(ABC):
     def data(self) -> DataSizes:
         problem, fields = self.state.problem, self.state.inner.fields
         return self.matrices.remembered("data", (problem,), lambda: DataSizes.of(problem, fields))
+
+    @cached_property
+    def inliers(self) -> tuple[float, float]:
+        """The number of data that are no outliers, and the misfit beyond half of their χ²."""
+        state = self.state
+        fit = robust_fit(state.problem, state.inner.fields) if self.data.is_robust else None
+        return (
+            (self.data.count, 0.0)
+            if fit is None
+            else (fit.count, self.misfit - fit.chi_squared / 2)
+        )
 
     @cached_property
     def gradient(self) -> Tensor:

@@ -30,7 +30,7 @@ from torchshot.linalg.probing import is_matrix_of, sparse_from_products
 from torchshot.problems.accuracy import CHECK
 from torchshot.problems.sensitivity import Sensitivity
 from torchshot.solvers import Prior, Result, Status, Tikhonov
-from torchshot.solvers.objective import Bounds, DataSizes
+from torchshot.solvers.objective import Bounds, DataSizes, robust_fit
 from torchshot.solvers.prior_model import PriorModel
 from torchshot.solvers.priors import hessian_at, is_built_in
 from torchshot.solvers.result import cheap_deviations
@@ -85,10 +85,11 @@ class Posterior:
         self.noise_factor = 1.0
         if estimates_noise:
             informed = self.informed
-            count = DataSizes.of(problem, exact.fields).count
+            plain = 2 * self._misfit, DataSizes.of(problem, exact.fields).count
+            chi_squared, count = robust_fit(problem, exact.fields) or plain
             if not count > informed + LEAST_FREEDOM:
                 raise InputError("The data are matched exactly, so they tell nothing of the noise.")
-            self.noise_factor = math.sqrt(2 * self._misfit / (count - informed))
+            self.noise_factor = math.sqrt(chi_squared / (count - informed))
 
     @property
     def eigenvalues(self) -> Tensor:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
@@ -70,6 +72,16 @@ class Evaluation:
         if result is None:
             return None
         return refusing(result, partial(self._objection, index), seed, self.value)
+
+    def pullbacks(self, index: int, seeds: Tensor) -> Tensor:
+        """`pullback` of each row of `seeds`, outside autograd. They go together if `vmap` can."""
+        pull = partial(_pull, self._output, self._variables[index], record=False)
+        if not self._graph.has_foreign_functions:
+            with contextlib.suppress(RuntimeError, ValueError), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Of operations that it has to loop over.
+                return torch.vmap(pull)(seeds)
+        zero = torch.zeros_like(self._inputs[index])
+        return torch.stack([zero if (x := pull(seed)) is None else x for seed in seeds])
 
     def product(self, index: int, direction: Tensor) -> Tensor:
         """The derivative in input number `index`, along `direction`."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,10 +17,11 @@ from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.sparse import Sparse
 from torchshot.linalg.structure import independent_columns, is_always_hermitian
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import Data
+from torchshot.problems.data import Data, Measured
 from torchshot.problems.equation import Equation, LinearSystem
 from torchshot.problems.inner_solver import InnerSolver as InnerSolver
 from torchshot.problems.layout import Layout
+from torchshot.problems.loss import Loss
 
 # |σ| must stay below this share of log(largest number), or the squares of A's entries overflow.
 EXPONENT_SHARE = 0.42
@@ -38,6 +40,10 @@ class CoefficientProblem(ComposedProblem):
         constant: The part of A that does not depend on σ.
         weights: Factors on the residual: a number, or one for each entry or each row of g. Where
             one is zero, the datum is missing, and may be NaN.
+        noise: As for `Data`.
+        transform: As for `Data`.
+        loss: As for `Data`.
+        covariance: As for `Data`.
         solver: The inner solver. Its `drift` is the largest change in an entry of σ.
         dtype: torch.float64 or torch.float32. By default, the widest of the inputs.
         device: By default, that of the input tensors.
@@ -55,6 +61,10 @@ class CoefficientProblem(ComposedProblem):
         *,
         constant: sp.sparray | None = None,
         weights: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         solver: InnerSolver | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -63,8 +73,10 @@ class CoefficientProblem(ComposedProblem):
         place = Placement.of([terms, f, H, g], dtype, device, backend)
         place = Placement.of([terms, constant, f, H, g], place.dtype, place.device, place.backend)
         equation = CoefficientEquation(sp.coo_array(terms), constant, f, place)
-        options: dict[str, Any] = {"device": place.device, "backend": place.backend}
-        data = Data(H, g, weights=weights, dtype=place.dtype, **options)
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        data = Data.placed(H, g, options, place)
         super().__init__(equation, data, solver)
 
     def with_data(self, g: ArrayLike, solver: InnerSolver | None = None) -> Self:

@@ -31,7 +31,6 @@ from torchshot.problems.inner_solver import (
     join_fields,
     split_fields,
 )
-from torchshot.problems.loss import SquaredLoss
 from torchshot.problems.observation import observation_of
 from torchshot.problems.sensitivity import Sensitivity, sensitivity_of
 from torchshot.problems.steps import Steps, krylov_steps, plain_steps, residual_norms
@@ -77,8 +76,7 @@ class ComposedProblem(Problem):
         self.n_sigma = equation.n_sigma or 0  # With 0, it is known once a σ has been seen.
         self.n_g = data.g.numel() if data.H is None else len(data.g)
         self.observation = observation_of(data, equation.layout, equation.u0)
-        is_squared = isinstance(data.loss, SquaredLoss)
-        self.is_linear = equation.is_linear and data.H is not None and is_squared
+        self.is_linear = equation.is_linear and data.H is not None and not data.is_robust
         self._last_system: tuple[Tensor, int, System] | None = None
         self._set_data(data)
         self.solver = solver
@@ -102,7 +100,7 @@ class ComposedProblem(Problem):
         self.has_krylov_steps = solver.method != "stationary"
         self._fused = None
         P_inverse = self._preconditioning.fixed
-        if P_inverse is not None and not self.has_krylov_steps:
+        if P_inverse is not None and not self.has_krylov_steps and self.data.is_diagonal:
             self._fused = self.equation.fused_steps(self.observation, P_inverse)
         if P_inverse is not None and solver.method == "cg":
             self._require_definite(P_inverse)
@@ -163,7 +161,10 @@ class ComposedProblem(Problem):
         return work
 
     def predictions(self, fields: Fields) -> list[tuple[Data, Tensor]]:
-        return [(self.data, self.observation(split_fields(fields)[0]))]
+        u = split_fields(fields)[0]
+        if self._is_at_start(u) and not isinstance(fields, Anchored):
+            return [(self.data, torch.full_like(self.data.g, math.nan))]
+        return [(self.data, self.observation(u))]
 
     def as_sigma(self, values: ArrayLike, name: str = "sigma0") -> Tensor:
         if isinstance(values, Mapping) and not self.n_sigma:
@@ -240,6 +241,7 @@ class ComposedProblem(Problem):
         self._preconditioning.solves += 2 * k * self.n_sources
         if self._fused is not None:
             return self._fused.iterate([(self.data, fields, sigma)], k)[0]
+        fields = self._off_the_start(fields, sigma)
         if not k:
             return self._read(fields, sigma)
         u, q, anchor = split_fields(fields)
@@ -247,6 +249,29 @@ class ComposedProblem(Problem):
         fields = steps.block if anchor is None else Anchored(steps.block, anchor)
         u, q = steps.block.chunk(2, 1)
         return Inner(fields, self.misfit(u), steps.point.gradient(q), steps.residuals)
+
+    def _is_at_start(self, u: Tensor) -> bool:
+        """Whether the data have a transform, and u is u0, where that may have no value."""
+        return self.data.transform is not None and torch.equal(u, self.equation.u0)
+
+    def _off_the_start(self, fields: Fields, sigma: Tensor) -> Fields:
+        """Where the data cannot be predicted yet, the state is solved for first."""
+        u, q, anchor = split_fields(fields)
+        if not self._is_at_start(u):
+            return fields
+        solver = self.exact_solver(sigma, anchor)
+        u = solver.state(u)
+        with torch.no_grad():
+            is_bad = ~self.data.weighted(self.observation(u)).isfinite()
+        if self.data.weights is not None:
+            is_bad &= self.data.weights != 0
+        if is_bad.any():
+            raise InputError(
+                f"transform gives NaN or infinity at the first guess, for {int(is_bad.sum())} "
+                f"of the data, first at index {is_bad.nonzero()[0].tolist()}: start from another "
+                "sigma, or give those data a weight of zero."
+            )
+        return join_fields(u, q, solver.anchor)
 
     def _inner_steps(
         self, sigma: Tensor, u: Tensor, q: Tensor, old: Anchor | None, k: int
@@ -292,7 +317,7 @@ class ComposedProblem(Problem):
         return self._fused.iterate(twins, k)
 
     def solve(self, fields: Fields, sigma: Tensor, accuracy: Accuracy) -> Solved:
-        u, q, anchor = split_fields(fields)
+        u, q, anchor = split_fields(fields := self._off_the_start(fields, sigma))
         if accuracy == AS_IS:
             residual = self._system(sigma).residual(u)
             misfit = self.misfit(u) - real_dot(q, residual)
@@ -374,10 +399,9 @@ class ComposedProblem(Problem):
     def residual_scales(self, sigma: Tensor) -> tuple[float, float]:
         u0, data = self.equation.u0, self.data
         if self._adjoint_scale is None:
-            from_data = self.observation.linearize(u0).pullback(
-                data.weighted(data.weighted(data.g))
-            )
-            sizes = size(self.adjoint_load(u0)), size(from_data)
+            u = split_fields(self._off_the_start(self.pack(), sigma))[0]
+            seed = data.scaled(data.scaled(data.g), adjoint=True)
+            sizes = size(self.adjoint_load(u)), size(self.observation.linearize(u).pullback(seed))
             # An observation such as a logarithm has no derivative at u = 0, and so gives no scale.
             self._adjoint_scale = max(sizes) if math.isfinite(sum(sizes)) else math.inf
         return self._system(sigma).scale(u0), self._adjoint_scale

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import logging
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import torch
@@ -12,7 +14,31 @@ from torch import Tensor
 from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement, without_mask
 from torchshot.linalg.operator import Operator
-from torchshot.problems.loss import Loss, SquaredLoss
+from torchshot.problems.correlation import Correlation
+from torchshot.problems.loss import Loss, SquaredLoss, loss_of
+
+log = logging.getLogger(__name__)
+
+# With a robust loss, a residual counts as noise up to the first of these many deviations, and not
+# at all from the second on. Gaussian noise then has this mean square.
+INLIER, OUTLIER, INLIERS_SQUARE = 3.0, 5.0, 0.99556
+
+
+class Fit(NamedTuple):
+    """How data fit, apart from any outliers. Noise alone gives a `chi_squared` of about `count`."""
+
+    chi_squared: float
+    count: float
+
+
+class Measured(TypedDict):
+    """The arguments of `Data` that every kind of problem takes, and passes on."""
+
+    weights: ArrayLike | None
+    noise: ArrayLike | None
+    transform: Callable[[Tensor], Tensor] | None
+    loss: str | Loss | None
+    covariance: MatrixLike | None
 
 
 class Data:
@@ -26,6 +52,12 @@ class Data:
             zero, the datum is missing, and may be NaN.
         noise: The standard deviation of a datum, or of each of its two parts if it is complex. It
             has the same forms as `weights`.
+        transform: A torch function of the table h(u), such as its logarithm. g then has the shape
+            of its result, which may be real where h(u) is complex. Unlike a function in `observe`,
+            it leaves one adjoint solve for each row of H.
+        loss: "huber", or a `Loss`, in place of the half square of each weighted residual.
+        covariance: That of the noise, in place of `noise`: of all entries of `g.ravel()`, or of
+            each column of g alone. The inverse of its Cholesky factor multiplies the residual.
         dtype: The precision. By default, that of H and g.
         device: By default, that of H and g.
         backend: Of sparse products: "native" or "torch_sparse".
@@ -36,6 +68,10 @@ class Data:
     """
 
     loss: Loss = SquaredLoss()
+    transform: Callable[[Tensor], Tensor] | None = None
+    _covariance: Any = None
+    _correlation: Correlation | None = None
+    _emphasis: Tensor | None = None  # A last factor on the real and imaginary part of a residual.
 
     def __init__(
         self,
@@ -44,23 +80,41 @@ class Data:
         *,
         weights: ArrayLike | None = None,
         noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         backend: str = "native",
     ) -> None:
         is_function = is_function_of_state(observe)
         self._place = Placement.of([None if is_function else observe, g], dtype, device, backend)
-        #: H as an operator, or None if `observe` is a function.
-        self.H: Operator | None = None if is_function else self._place.operator(observe, "H")
-        self.observe = observe if self.H is None else self.H
+        self.observe = observe if is_function else self._place.operator(observe, "H")
+        #: H as an operator, if the data are Hu; None with a function or a transform.
+        self.H: Operator | None = None if is_function or transform is not None else self.observe
+        if transform is not None and not callable(transform):
+            raise InputError(f"transform is a {type(transform).__name__}: pass a torch function.")
+        if noise is not None and covariance is not None:
+            raise InputError("noise and covariance both give the size of the noise: pass one.")
+        self.transform, self.loss, self._covariance = transform, loss_of(loss), covariance
         self.shape = tuple(np.shape(without_mask(g)[0]))  #: Of g, as it was given.
         if self.H is not None:
             _check_rows(self.shape, self.H)
         #: Whether `noise` was given; or `weights` that are no mere mask, and so stand for 1/noise.
         self.is_noise_known = noise is not None or not (weights is None or _is_mask(weights))
+        self.is_noise_known |= covariance is not None
+        if self.is_robust and not self.is_noise_known:
+            log.warning("warning: a loss takes residuals in units of the noise, so pass `noise`.")
         self.has_weights = weights is not None
         self._given_weights = self._combined(weights, noise)
         self._take(g)
+
+    @staticmethod
+    def placed(observe: Any, g: ArrayLike, options: Measured, place: Placement) -> Data:
+        """Data with these `options`, in the `place` of an equation."""
+        return Data(
+            observe, g, **options, dtype=place.dtype, device=place.device, backend=place.backend
+        )
 
     def with_values(self, g: ArrayLike) -> Data:
         """The same observation and weights, with other values `g` of the same shape."""
@@ -79,8 +133,12 @@ class Data:
         """The data of only these `sources`, which are numbers of columns."""
         if self.H is None:
             raise InputError(
-                "Data that a function observes cannot be divided by source: give a matrix H, or "
-                "use one process."
+                "Data that a function observes or transforms cannot be divided by source: give a "
+                "matrix H alone, make a Joint of parts, or use one process."
+            )
+        if self._correlation is not None and len(self._correlation.matrix) > len(self.g):
+            raise InputError(
+                "A covariance of all the data cannot be divided by source: use one process."
             )
         data = copy.copy(self)
         data.g = self.g[:, sources]
@@ -89,6 +147,7 @@ class Data:
             data.weights = self.weights[:, sources]
         if self._given_weights is not None:
             data._given_weights = self._given_weights[:, sources]
+        data._correlate()
         return data
 
     @staticmethod
@@ -108,6 +167,21 @@ class Data:
         measured = self.g.numel() if self.weights is None else int(self.weights.count_nonzero())
         return measured * (2 if self.g.is_complex() else 1)
 
+    @property
+    def is_robust(self) -> bool:
+        """Whether the loss is another than the half square."""
+        return not isinstance(self.loss, SquaredLoss)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether `scaled` only multiplies by the `weights`."""
+        return self._correlation is None and self._emphasis is None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the misfit is ½‖weights · (Hu − g)‖²."""
+        return self.H is not None and self.is_diagonal and not self.is_robust
+
     def for_predictions(self, are_complex: bool) -> Data:
         """The same data, as complex numbers only if they or their predictions are complex."""
         if are_complex == self.g.is_complex() or (not are_complex and self.g.imag.any()):
@@ -118,23 +192,51 @@ class Data:
 
     def reweighted(self, predicted: Tensor) -> Data:
         """Data with the squared loss, and with these data's gradient at `predicted`."""
-        if (weights := self.loss.weights(self.residual(predicted))) is None:
+        if (weights := self.loss_weights(predicted)) is None:
             return self
         data = copy.copy(self)
-        data.loss, data.weights = SquaredLoss(), self.weighted(weights.sqrt())
+        data.loss = SquaredLoss()
+        if self.is_diagonal and not self.g.is_complex():
+            data.weights = self.weighted(weights[..., 0].sqrt())
+        else:
+            data._emphasis = weights.sqrt()
         return data
+
+    def loss_weights(self, predicted: Tensor) -> Tensor | None:
+        """Those of the `predicted` data, with a last axis for a datum's one or two parts."""
+        weights = self.loss.weights(_parts(self.residual(predicted))) if self.is_robust else None
+        if weights is not None and (weights < 0).any():
+            raise InputError("The loss falls as a residual grows: pass one that does not.")
+        return weights
 
     def weighted(self, values: Tensor) -> Tensor:
         """`values`, which are like g, times the weights."""
         return values if self.weights is None else self.weights * values
 
+    def scaled(self, values: Tensor, adjoint: bool = False) -> Tensor:
+        """`values`, which are like g, in units of the noise; or the `adjoint` of that map."""
+        if not adjoint:
+            values = self.weighted(values)
+        elif self._emphasis is not None:
+            values = _from_parts(self._emphasis * _parts(values))
+        if self._correlation is not None:
+            values = self._correlation.whiten(values, adjoint)
+        if adjoint:
+            return self.weighted(values)
+        return values if self._emphasis is None else _from_parts(self._emphasis * _parts(values))
+
     def residual(self, predicted: Tensor) -> Tensor:
         """The weighted difference between the `predicted` data and g."""
-        return self.weighted(predicted - self.g)
+        if self.H is None and self.weights is not None:  # A missing datum may have no prediction.
+            predicted = torch.where(self.weights != 0, predicted, 0)
+        return self.scaled(predicted - self.g)
 
     def misfit_terms(self, predicted: Tensor) -> Tensor:
         """Each datum's share of the misfit of the `predicted` data."""
-        return self.loss.value(self.residual(predicted))
+        residual = self.residual(predicted)
+        if self.is_robust:
+            return self.loss.value(_parts(residual)).sum(-1)
+        return self.loss.value(residual)
 
     def misfit(self, predicted: Tensor) -> Tensor:
         """The misfit of the `predicted` data."""
@@ -142,7 +244,20 @@ class Data:
 
     def misfit_gradient(self, predicted: Tensor) -> Tensor:
         """The misfit's gradient in the `predicted` data."""
-        return self.weighted(self.loss.gradient(self.residual(predicted)))
+        residual = self.residual(predicted)
+        if self.is_robust:
+            residual = _from_parts(self.loss.gradient(_parts(residual)))
+        return self.scaled(residual, adjoint=True)
+
+    @torch.no_grad()
+    def fit(self, predicted: Tensor) -> Fit:
+        """That of the `predicted` data. A robust loss leaves out a minority of outliers."""
+        residual = self.residual(predicted)
+        sizes = _parts(residual if self.weights is None else residual[self.weights != 0]).abs()
+        shares = ((OUTLIER - sizes.double()) / (OUTLIER - INLIER)).clamp(0, 1)
+        if not self.is_robust or shares.sum() < sizes.numel() / 2:
+            return Fit(float(sizes.double().square().sum()), sizes.numel())
+        return Fit(float((shares * sizes**2).sum()) / INLIERS_SQUARE, float(shares.sum()))
 
     def _take(self, g: ArrayLike) -> None:
         g, kept = without_mask(g)
@@ -162,6 +277,15 @@ class Data:
         self.weights = weights  #: Like g, with the noise and any mask; None if all are one.
         if not self.g.is_meta:
             self._check_range()
+        self._correlate()
+
+    def _correlate(self) -> None:
+        if self._covariance is not None:
+            is_present = None if self.weights is None else self.weights != 0
+            self._correlation = Correlation(self._covariance, self.g.shape, is_present, self._place)
+            self._covariance = self._correlation.matrix
+            if self._covariance.is_complex() and not self.g.is_complex():
+                raise InputError("covariance is complex, but g is real: pass its real part.")
 
     def _check_range(self) -> None:
         """Refuse data whose square leaves the misfit no room to fall or rise by a factor of ε."""
@@ -203,6 +327,15 @@ class Data:
                 "non-negative number for each entry of g, or for each of its rows."
             )
         return self._as_stored(factors.expand(self.shape))
+
+
+def _parts(values: Tensor) -> Tensor:
+    """With a last axis for the real part, and for any imaginary one."""
+    return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
+
+
+def _from_parts(parts: Tensor) -> Tensor:
+    return parts[..., 0] if parts.shape[-1] == 1 else torch.complex(parts[..., 0], parts[..., 1])
 
 
 def is_function_of_state(observe: object) -> bool:

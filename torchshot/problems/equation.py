@@ -89,7 +89,10 @@ class Equation(ABC):
     def derivative_matrices(
         self, u: Tensor, sigma: Tensor
     ) -> tuple[list[Operator], list[Operator]] | None:
-        """∂R/∂u and −∂R/∂σ at `u` and `sigma`, exactly and for each source, if it has them."""
+        """∂R/∂u and −∂R/∂σ at `u` and `sigma`, exactly, if it has them.
+
+        Each list has a matrix for each source. The first may have one for all.
+        """
         return None
 
     def inverse(self, P_inverse: Operator) -> Operator | None:

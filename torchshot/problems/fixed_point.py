@@ -7,11 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
-from torchshot.linalg.convert import ArrayLike, Placement, as_operator
+from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement, as_operator
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import Data, is_function_of_state
+from torchshot.problems.data import Data, Measured, is_function_of_state
 from torchshot.problems.equation import AutogradSystem, Equation, System, check_like_state
 from torchshot.problems.layout import Layout
+from torchshot.problems.loss import Loss
 from torchshot.problems.network import Network as Network
 
 
@@ -29,6 +30,10 @@ class FixedPointProblem(ComposedProblem):
         u0: The state from which iterations start. It may have any shape.
         weights: Factors on the residual: a number, or one for each entry or each row of g. Where
             one is zero, the datum is missing, and may be NaN.
+        noise: As for `Data`.
+        transform: As for `Data`.
+        loss: As for `Data`.
+        covariance: As for `Data`.
         parametrization: Maps the unknowns to what G receives, once in each outer step. `Network` is
             one.
 
@@ -46,10 +51,17 @@ class FixedPointProblem(ComposedProblem):
         u0: ArrayLike,
         *,
         weights: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         parametrization: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
         equation = FixedPointEquation(step, u0, parametrization)
-        super().__init__(equation, equation.data(observe, g, weights, None))
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        super().__init__(equation, equation.data(observe, g, options))
 
 
 class FunctionEquation(Equation):
@@ -70,17 +82,13 @@ class FunctionEquation(Equation):
     def residual(self, u: Tensor, sigma: Tensor) -> Tensor:
         return self._of_field(u, self.field(sigma))
 
-    def data(
-        self, observe: Any, g: ArrayLike, weights: ArrayLike | None, noise: ArrayLike | None
-    ) -> Data:
+    def data(self, observe: Any, g: ArrayLike, options: Measured) -> Data:
         """Data on this equation's u. A matrix may act on each of u's columns, or on all of it."""
         place, shape = self.place, self.layout.shape
         if not is_function_of_state(observe) and len(shape) == 2:
             H = as_operator(observe, dtype=place.dtype, device=place.device)
             observe = H.__matmul__ if H.shape[1] == shape[0] and shape[1] > 1 else H
-        return Data(
-            observe, g, weights=weights, noise=noise, dtype=place.dtype, device=place.device
-        )
+        return Data.placed(observe, g, options, place)
 
     def field(self, sigma: Tensor) -> Any:
         """What the user's function receives for σ."""

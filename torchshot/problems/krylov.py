@@ -34,7 +34,7 @@ class Krylov(ComposedProblem):
         solver = replace(problem.solver, method=check_choice("method", method, METHODS))
         super().__init__(problem.equation, problem.data, solver)
         self._origin = problem.stationary
-        self.sigma_basis = problem.sigma_basis
+        self.sigma_basis, self.unknowns = problem.sigma_basis, problem.unknowns
 
     @property
     def stationary(self) -> Problem:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from torchshot.errors import InputError
+from torchshot.errors import InputError, NotApplicableError
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.factorize import Inverse, factorize
 from torchshot.linalg.operator import Chain, Identity, IdentityMinus, Operator, to_numpy
 from torchshot.linalg.store import digest
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import Data
+from torchshot.problems.data import Data, Measured
 from torchshot.problems.inner_solver import InnerSolver
 from torchshot.problems.inner_solver import Inverted as Inverted
+from torchshot.problems.loss import Loss
 from torchshot.problems.splitting import (
     LinearEquation,
     Operators,
@@ -36,6 +39,10 @@ class LinearProblem(ComposedProblem):
         F: The load, with shape (n_u,) or (n_u, s). By default zero.
         weights: Factors on the residual: a number, or one for each entry or each row of g. Where
             one is zero, the datum is missing, and may be NaN.
+        noise: As for `Data`.
+        transform: As for `Data`.
+        loss: As for `Data`.
+        covariance: As for `Data`.
         backend: Of sparse products: "native" or "torch_sparse".
         dtype: torch.float64 or torch.float32. By default, the widest of the inputs.
         device: By default, that of the input tensors.
@@ -56,12 +63,19 @@ class LinearProblem(ComposedProblem):
         F: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         backend: str = "native",
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> None:
         place = Placement.of([B, M, H, g, F], dtype, device, backend)
-        given, data = checked_operators(place, "BMF", B, M, F, H, g, weights)
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        given, data = checked_operators(place, "BMF", B, M, F, H, g, options)
         identity = Identity(given.A.shape, place.dtype, place.device)
         self._compose(
             Operators(IdentityMinus(given.A), given.C, given.f), data, place, identity, ()
@@ -78,6 +92,10 @@ class LinearProblem(ComposedProblem):
         f: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
+        noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         backend: str = "native",
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -97,13 +115,20 @@ class LinearProblem(ComposedProblem):
             f: The load, with shape (n_u,) or (n_u, s). By default zero.
             weights: Factors on the residual: a number, or one for each entry or each row of g.
                 Where one is zero, the datum is missing, and may be NaN.
+            noise: As for `Data`.
+            transform: As for `Data`.
+            loss: As for `Data`.
+            covariance: As for `Data`.
             backend: Of sparse products: "native" or "torch_sparse".
             dtype: torch.float64 or torch.float32. By default, the widest of the inputs.
             device: By default, that of the input tensors.
         """
         matrix = P.operator if isinstance(P, Inverted) else P
         place = Placement.of([A, matrix, C, H, g, f], dtype, device, backend)
-        given, data = checked_operators(place, "ACf", A, C, f, H, g, weights)
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        given, data = checked_operators(place, "ACf", A, C, f, H, g, options)
         if matrix is None:
             raise InputError("P is missing: pass a matrix close to A that is cheap to solve with.")
         inverse = operator = place.operator(matrix, "P")
@@ -127,6 +152,8 @@ class LinearProblem(ComposedProblem):
             ordered = P_inverse.ordered
             order = P_inverse.order if P_inverse.renumbers else None
         shape = (given.A.shape[0], *data.shape[1:])
+        if data.transform is not None:
+            shape = (given.A.shape[0], len(given.C))[: 1 + (len(given.C) > 1)]
         super().__init__(LinearEquation(given, place, shape, order), data, InnerSolver(ordered))
         self._first_inverse = ordered, P_inverse  # In the equation's numbering, and in the user's.
         self._P_as_given = P_as_given
@@ -135,7 +162,7 @@ class LinearProblem(ComposedProblem):
     def ordered(self) -> Splitting:
         """The operators in the numbering that makes P⁻¹ fastest."""
         A, C, f = self.equation.ordered
-        observation, data = self.observation.as_linear(), self.data
+        observation, data = self.observation.as_linear(), self._plain_data
         assert observation is not None
         return Splitting(A, self._P_inverse, C, observation.H, data.g, f, data.weights)
 
@@ -143,7 +170,7 @@ class LinearProblem(ComposedProblem):
     def system(self) -> Splitting:
         """The operators in the user's numbering."""
         A, C, f = self.equation.given
-        P_inverse, rows, data = self._P_inverse, self.equation.layout.rows, self.data
+        P_inverse, rows, data = self._P_inverse, self.equation.layout.rows, self._plain_data
         if P_inverse is self._first_inverse[0]:
             P_inverse = self._first_inverse[1]
         elif rows is not None:
@@ -152,11 +179,22 @@ class LinearProblem(ComposedProblem):
         return Splitting(A, P_inverse, C, data.H, data.g, f, data.weights)
 
     @property
+    def _plain_data(self) -> Data:
+        if not self.data.is_plain:
+            raise NotApplicableError(
+                "The paper's theory takes data with no transform, loss or covariance: apply it to "
+                "`problem.linearized(sigma)`."
+            )
+        return self.data
+
+    @property
     def _P_inverse(self) -> Operator:
         return self._preconditioning.inverse(None)
 
     @property
     def fingerprint(self) -> str | None:
+        if not self.data.is_plain:
+            return None
         system = self.system
         matrices = [op.entries() for op in (system.A, system.H, *system.C, *self._P_as_given)]
         if self._P_inverse is not self._first_inverse[0] or any(x is None for x in matrices):

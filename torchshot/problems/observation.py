@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.operator import Operator, lasting
+from torchshot.linalg.norms import random_like
+from torchshot.linalg.operator import Operator, Selection, lasting, to_numpy
 from torchshot.problems.data import Data
 from torchshot.problems.equation import OPAQUE, followed
 from torchshot.problems.layout import Layout, LiveBlock, current
@@ -27,6 +29,13 @@ class Prediction(NamedTuple):
     pullback: Callable[[Tensor], Tensor]
 
 
+class Table(NamedTuple):
+    """Near one u, the predicted data are `finish` of the table Hu."""
+
+    H: Operator
+    finish: Callable[[Tensor], Tensor]
+
+
 class Observation(ABC):
     """Maps a block of states to data."""
 
@@ -38,6 +47,10 @@ class Observation(ABC):
     @abstractmethod
     def linearize(self, u: Tensor) -> Prediction: ...
 
+    @abstractmethod
+    def table(self, u: Tensor) -> Table:
+        """One with few rows, which gives the value and the derivative at `u`."""
+
     def as_linear(self) -> LinearObservation | None:
         """Itself, if it is a matrix."""
         return None
@@ -45,19 +58,34 @@ class Observation(ABC):
 
 def observation_of(data: Data, layout: Layout, u0: Tensor) -> Observation:
     """How `data` observe the blocks of an equation, once their shapes are known to agree."""
-    if data.H is None:
-        return FunctionObservation(data, layout, u0)
-    rows = len(u0) if layout.rows is None else layout.rows.shape[1]
-    if data.H.shape[1] != rows:
-        remedy = "transpose H" if data.H.shape[0] == rows else f"pass H with {rows} columns"
-        raise InputError(f"H has shape {data.H.shape}, but the state has {rows} entries: {remedy}.")
-    sources = layout.sources if layout.mixing is None else layout.mixing.shape[1]
-    if data.g.shape[1] != sources:
-        raise InputError(
-            f"g has shape {data.shape}, but the equation has {sources} source(s): pass g with "
-            f"shape {(len(data.g), sources)}."
-        )
-    return LinearObservation(data.H, layout, u0.dtype)
+    observation: Observation
+    if isinstance(H := data.observe, Operator):
+        rows = len(u0) if layout.rows is None else layout.rows.shape[1]
+        if H.shape[1] != rows:
+            remedy = "transpose H" if H.shape[0] == rows else f"pass H with {rows} columns"
+            raise InputError(f"H has shape {H.shape}, but the state has {rows} entries: {remedy}.")
+        sources = layout.sources if layout.mixing is None else layout.mixing.shape[1]
+        observation, shape = LinearObservation(H, layout, u0.dtype), (H.shape[0], sources)
+        if data.transform is None and data.g.shape != shape:
+            raise InputError(
+                f"g has shape {data.shape}, but the equation has {sources} source(s): pass g with "
+                f"shape {shape}."
+            )
+        is_vector = sources == 1 and len(layout.shape) == 1
+    else:
+        observation = FunctionObservation(data, layout, u0)
+        shape, is_vector = observation.shape, False  # type: ignore[assignment]
+        if data.transform is None and shape != data.shape:
+            raise InputError(
+                f"g has shape {data.shape}, but observe(u0) has shape {shape}: pass g with shape "
+                f"{shape}."
+            )
+    if data.transform is None:
+        return observation
+    like = u0.new_empty(
+        shape, dtype=u0.dtype.to_complex() if observation.is_complex else u0.real.dtype
+    )
+    return Transformed(observation, data, like, is_vector)
 
 
 class LinearObservation(Observation):
@@ -101,6 +129,15 @@ class LinearObservation(Observation):
     def linearize(self, u: Tensor) -> Prediction:
         return Prediction(self(u), self.product, self.pullback)
 
+    def table(self, u: Tensor) -> Table:
+        offset, mixing = self.offset, self.mixing
+
+        def finish(seen: Tensor) -> Tensor:
+            seen = seen if mixing is None else seen @ mixing.to(seen.dtype)
+            return seen if offset is None else seen + offset
+
+        return Table(self.H, finish)
+
     def as_linear(self) -> LinearObservation:
         return self
 
@@ -119,11 +156,7 @@ class FunctionObservation(Observation):
         if probe.pullback(0, torch.ones_like(probe.value)) is None:
             raise InputError(OPAQUE.format(variable="u", function="observe"))
         self.is_complex = probe.value.is_complex()
-        if (shape := tuple(probe.value.shape)) != data.shape:
-            raise InputError(
-                f"g has shape {data.shape}, but observe(u0) has shape {shape}: pass g with shape "
-                f"{shape}."
-            )
+        self.shape = tuple(probe.value.shape)
 
     def __call__(self, u: Tensor) -> Tensor:
         state, mixing = self._layout.state(u), self._layout.mixing
@@ -140,6 +173,80 @@ class FunctionObservation(Observation):
             return followed(evaluation.pullback(0, seed), "u", "observe")
 
         return Prediction(evaluation.value, lambda v: evaluation.product(0, v), pullback)
+
+    def table(self, u: Tensor) -> Table:
+        """H picks the rows in which the function has a derivative."""
+        prediction = self.linearize(u)
+        is_read = (prediction.pullback(random_like(prediction.value)) != 0).any(1)
+        rows = is_read.nonzero()[:, 0] if is_read.any() else is_read.new_zeros(1, dtype=torch.int64)
+        H = Selection(to_numpy(rows), len(u), u.dtype, u.device)
+        return Table(H, lambda seen: self(u.index_copy(0, rows, seen)))
+
+
+class Transformed(Observation):
+    """The `transform` of some `data`, applied to an `inner` observation whose value is `like` this.
+
+    With `is_vector`, the user's u has no axis for the sources, and neither has the table.
+    """
+
+    def __init__(self, inner: Observation, data: Data, like: Tensor, is_vector: bool) -> None:
+        self._inner, self._shape, self._is_vector = inner, data.shape, is_vector
+        self._transform: Any = data.transform
+        # Its shape and dtype are found on made-up values, since it may have none at u = 0.
+        made_up = (
+            1 + random_like(like).abs() + (1j * random_like(like.real) if like.is_complex() else 0)
+        )
+        try:
+            probe = self._evaluation(made_up)
+        except IndexError:
+            if not is_vector:
+                raise
+            self._is_vector = False  # It asks for the one source's column.
+            probe = self._evaluation(made_up)
+        followed(probe.pullback(0, torch.ones_like(probe.value)), "y", "transform")
+        self.is_complex = probe.value.is_complex()
+
+    def __call__(self, u: Tensor) -> Tensor:
+        return self._apply(self._inner(u))
+
+    def linearize(self, u: Tensor) -> Prediction:
+        inner = self._inner.linearize(u)
+        outer = self._evaluation(inner.value)
+
+        def pullback(seed: Tensor) -> Tensor:
+            pulled = outer.pullback(0, _in_field_of(seed, outer.value.dtype))
+            return inner.pullback(followed(pulled, "y", "transform"))
+
+        return Prediction(outer.value, lambda v: outer.product(0, inner.product(v)), pullback)
+
+    def table(self, u: Tensor) -> Table:
+        H, finish = self._inner.table(u)
+        return Table(H, lambda seen: self._apply(finish(seen)))
+
+    def _evaluation(self, table: Tensor) -> Evaluation:
+        try:
+            return Evaluation(self._apply, table)
+        except RuntimeError as error:
+            self._apply(table.detach())  # If this works, it is autograd that it cannot take.
+            raise InputError(OPAQUE.format(variable="y", function="transform")) from error
+
+    def _apply(self, table: Tensor) -> Tensor:
+        # A zero, as at a fixed DOF, may have a logarithm that goes unused. Its derivative is 0/0.
+        if table.requires_grad and (is_zero := table == 0).any():
+            table = table.clone()
+            table.register_hook(lambda x: torch.where(is_zero & x.isnan(), 0, x))
+        result = self._transform(table[:, 0] if self._is_vector else table)
+        if not isinstance(result, Tensor):
+            raise InputError(OPAQUE.format(variable="y", function="transform"))
+        if tuple(result.shape) not in (self._shape, (*self._shape, 1), self._shape[:-1]) or (
+            result.numel() != math.prod(self._shape)
+        ):
+            raise InputError(
+                f"g has shape {self._shape}, but transform gives {tuple(result.shape)} for a table "
+                f"of shape {tuple(table.shape)}: pass g in the shape of its result."
+            )
+        precision = table.dtype.to_complex() if result.is_complex() else table.dtype.to_real()
+        return result.reshape(self._shape).to(precision)
 
 
 def _in_field_of(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -13,9 +13,10 @@ from torchshot.errors import InputError
 from torchshot.linalg import Operator, factorize
 from torchshot.linalg.convert import ArrayLike, MatrixLike
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import is_function_of_state
+from torchshot.problems.data import Measured, is_function_of_state
 from torchshot.problems.fixed_point import FunctionEquation
 from torchshot.problems.inner_solver import InnerSolver, Inverted
+from torchshot.problems.loss import Loss
 
 
 class ResidualProblem(ComposedProblem):
@@ -31,6 +32,9 @@ class ResidualProblem(ComposedProblem):
             `Inverted(operator)` gives P⁻¹ itself. With no P, the inner steps are those of GMRES.
         weights: As for `Data`.
         noise: As for `Data`.
+        transform: As for `Data`.
+        loss: As for `Data`.
+        covariance: As for `Data`.
         parametrization: Maps the unknowns to what `residual` and P receive for σ.
         solver: How to iterate, and how to make P⁻¹ from the matrix.
 
@@ -54,6 +58,9 @@ class ResidualProblem(ComposedProblem):
         P: MatrixLike | Callable[[Tensor, Tensor], MatrixLike] | None = None,
         weights: ArrayLike | None = None,
         noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
         parametrization: Callable[[Tensor], Tensor] | None = None,
         solver: InnerSolver | None = None,
     ) -> None:
@@ -67,7 +74,10 @@ class ResidualProblem(ComposedProblem):
         else:
             make: Any = factorize if solver is None else solver.preconditioner
             solver = replace(solver or InnerSolver(), preconditioner=make(equation.on_state(P)))
-        super().__init__(equation, equation.data(observe, g, weights, noise), solver)
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        super().__init__(equation, equation.data(observe, g, options), solver)
 
 
 class ResidualEquation(FunctionEquation):

@@ -8,21 +8,25 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, reduce
 from typing import Any, NamedTuple
 
+import numpy as np
+import scipy.sparse as sp
 import torch
 from torch import Tensor
 
 from torchshot.activity import announce
 from torchshot.linalg.allocation import large_empty
+from torchshot.linalg.autodiff import BlockMap, Evaluation
 from torchshot.linalg.blocks import add_outer, block_width
+from torchshot.linalg.convert import as_operator
 from torchshot.linalg.factorize import Inverse
-from torchshot.linalg.norms import from_real_view, real_view
-from torchshot.linalg.operator import Columnwise, Operator
+from torchshot.linalg.norms import from_real_view, random_like, real_view
+from torchshot.linalg.operator import Columnwise, Operator, to_numpy
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.data import Data
-from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization
+from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization, followed
 from torchshot.problems.exact import NARROWEST, ExactSolver
 from torchshot.problems.inner_solver import join_fields, split_fields
-from torchshot.problems.observation import Observation
+from torchshot.problems.observation import Observation, Table
 
 # The unit of work is a solve's for one unknown and one column, with the products around it. That is
 # about 20 ns. These are in that unit:
@@ -31,6 +35,8 @@ ENTRY = 0.5  # making an entry of J from a solution;
 PER_SIGMA = 10  # a derivative of the assembly, for each entry of σ.
 ITERATIVE = 30  # How much dearer a solve is without factors.
 WIDE, SMALL_FIELDS = 8, 200_000  # Columns of a product, and entries of u for all sources.
+ENTRIES_AT_ONCE = 4_000_000  # Of the derivative of a transform, while it is still dense.
+KRYLOV_VECTORS = 10  # That a solve holds, for each of its columns.
 ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
 
 
@@ -112,27 +118,37 @@ def sensitivity_of(
 ) -> Sensitivity:
     """At σ and the u of `fields`, with the accuracy of the `solver`."""
     u = split_fields(fields)[0]
-    point = observation, data.reweighted(observation(u)), solver, fields, len(sigma)
+    data = data.reweighted(observation(u))
+    point, H = (solver, fields, len(sigma)), data.observe
+    linear, matrices = solver.system.as_linear(), None
+    if u.is_complex() or not (isinstance(H, Operator) and H.dtype.is_complex):
+        matrices = ([linear.A], None) if linear else equation.derivative_matrices(u, sigma)
+    if matrices is None:
+        return _FromAutograd(observation, data, *point)
     is_linear_over_the_data = u.is_complex() or not data.g.is_complex()
-    if observation.as_linear() and is_linear_over_the_data:
-        if linear := solver.system.as_linear():
-            return _FromMatrices([linear.A], None, *point)
-        if matrices := equation.derivative_matrices(u, sigma):
-            return _FromMatrices(*matrices, *point)
-    return _FromAutograd(*point)
+    if (seen := observation.as_linear()) and data.is_diagonal and is_linear_over_the_data:
+        weights = data.weighted(torch.ones_like(data.g.real))
+        return _FromMatrices(
+            *matrices, _Rows(seen.H, seen.mixing, weights, data.residual(seen(u))), *point
+        )
+    return _Combined(
+        observation.table(u), data, u, lambda rows: _FromMatrices(*matrices, rows, *point)
+    )
+
+
+class _Rows(NamedTuple):
+    """The data weights · (H u mixing), with a row for each sensor and a column for each source."""
+
+    H: Operator
+    mixing: Tensor | None
+    weights: Tensor
+    residual: Tensor
 
 
 class _AtPoint(Sensitivity):
-    def __init__(
-        self,
-        observation: Observation,
-        data: Data,
-        solver: ExactSolver,
-        fields: Fields,
-        n_sigma: int,
-    ) -> None:
+    def __init__(self, solver: ExactSolver, fields: Fields, n_sigma: int) -> None:
         self._u, self._q, _ = split_fields(fields)
-        self._observation, self._data, self._solver = observation, data, solver
+        self._solver = solver
         self.n_sigma = n_sigma
 
     @property
@@ -156,31 +172,32 @@ class _FromMatrices(_AtPoint):
     """
 
     def __init__(
-        self, matrices: Sequence[Operator], couplings: Sequence[Operator] | None, *point: Any
+        self,
+        matrices: Sequence[Operator],
+        couplings: Sequence[Operator] | None,
+        rows: _Rows,
+        *point: Any,
     ) -> None:
         super().__init__(*point)
-        observation, data = self._observation.as_linear(), self._data
-        assert observation is not None
-        self._H = observation.H
+        self._H = rows.H
         self._given_couplings, self._sources = couplings, self._u.shape[1]
         self._copies = len(matrices)
         self._A = matrices[0] if len(matrices) == 1 else Columnwise(matrices)
-        weights = data.weighted(torch.ones_like(data.g.real)).to(self._u.dtype)
-        residual = data.residual(observation(self._u)).to(self._u.dtype)
+        weights, residual = rows.weights.to(self._u.dtype), rows.residual.to(self._u.dtype)
         # For each sensor, the matrix from the sources that are solved for to its rows.
-        if observation.mixing is None:
+        if rows.mixing is None:
             self._mixing = None
             self._weights = weights
             self._counts = weights != 0
         else:
-            Q, self._mixing = torch.linalg.qr(weights[:, :, None] * observation.mixing.T)
+            Q, self._mixing = torch.linalg.qr(weights[:, :, None] * rows.mixing.T)
             residual = (Q.mH @ residual[:, :, None])[:, :, 0]
             self._counts = self._mixing.any(2)
         # The rows go source by source. A complex datum has two, with one weight.
         self.residual = real_view(residual.T[self._counts.T])
         scales = weights.real if self._mixing is None else torch.ones_like(residual.real)
         self._scales = scales.T[self._counts.T].repeat_interleave(1 + self._u.is_complex())
-        self._width = block_width(len(self._u))
+        self._width, self.state_size = block_width(len(self._u)), self._u.numel()
         sensors, by_columns = len(self._counts), self.n_sigma * self._sources
         self._solver.prepare_for(min(sensors, by_columns), self._u)
         self.work = self._estimate(min(sensors * self._copies, by_columns))
@@ -216,9 +233,9 @@ class _FromMatrices(_AtPoint):
         return torch.stack([self._lean.gradient(each) for each in q.unbind(1)], 1)
 
     def product(self, directions: Tensor) -> Tensor:
-        if self._is_cheaper_by_rows(directions.shape[1]):
+        if self.is_cheaper_by_rows(directions.shape[1]):
             total = directions.new_empty(len(self.residual), directions.shape[1])
-            for own, block in self._rows():
+            for own, block in self.rows():
                 total[own] = block.T @ directions
             return self._scales[:, None] * total
         parts = []
@@ -230,9 +247,9 @@ class _FromMatrices(_AtPoint):
         return torch.view_as_real(rows).mT.flatten(0, 1) if rows.is_complex() else rows
 
     def adjoint(self, seeds: Tensor) -> Tensor:
-        if self._is_cheaper_by_rows(seeds.shape[1]):
+        if self.is_cheaper_by_rows(seeds.shape[1]):
             total = seeds.new_zeros(self.n_sigma, seeds.shape[1])
-            for own, block in self._rows():
+            for own, block in self.rows():
                 total.addmm_(block, self._scales[own, None] * seeds[own])
             return total
         parts = []
@@ -250,18 +267,18 @@ class _FromMatrices(_AtPoint):
         return torch.cat(parts, 1)
 
     def write_transposed(self, out: Tensor) -> None:
-        if not self._is_cheaper_by_rows(self.n_sigma, 0):
+        if not self.is_cheaper_by_rows(self.n_sigma, 0):
             super().write_transposed(out)
             return
-        for rows, block in self._rows():
+        for rows, block in self.rows():
             torch.mul(block, self._scales[rows], out=out[:, rows])
 
     def add_normal_matrix(self, out: Tensor) -> None:
-        if not self._is_cheaper_by_rows(2 * self.n_sigma):
+        if not self.is_cheaper_by_rows(2 * self.n_sigma):
             super().add_normal_matrix(out)
             return
         held: list[Tensor] = []
-        for rows, block in self._rows():
+        for rows, block in self.rows():
             held.append((block * self._scales[rows]).double())
             if sum(each.shape[1] for each in held) >= ROWS_AT_ONCE:
                 add_outer(out, torch.cat(held, 1))
@@ -269,13 +286,13 @@ class _FromMatrices(_AtPoint):
         if held:
             add_outer(out, torch.cat(held, 1))
 
-    def _is_cheaper_by_rows(self, columns: int, entry: float = ENTRY) -> bool:
+    def is_cheaper_by_rows(self, columns: int, entry: float = ENTRY) -> bool:
         """Whether all rows of J, at this work for each `entry`, are cheaper than its product."""
         solves = len(self._counts) * self._copies * len(self._u)
         by_rows = solves + entry * len(self.residual) * self.n_sigma
         return by_rows <= columns * self._sources * len(self._u)
 
-    def _rows(self) -> Iterator[tuple[slice, Tensor]]:
+    def rows(self) -> Iterator[tuple[slice, Tensor]]:
         """Blocks of J's rows, transposed, and not yet multiplied by their scales."""
         sensors = len(self._counts)
         rows_per_datum = 1 + self._u.is_complex()
@@ -313,15 +330,91 @@ class _FromMatrices(_AtPoint):
         return solve(self._A, self._u, b, adjoint=adjoint)
 
 
-class _FromAutograd(_AtPoint):
-    """Any equation and any observation, one column at a time."""
+class _Combined(Sensitivity):
+    """J = S times the Jacobian of a `table`. S is the derivative of the weighted `data` in that.
 
-    def __init__(self, *point: Any) -> None:
+    `of_rows` gives the table's own sensitivity, for the entries that S reads.
+    """
+
+    def __init__(
+        self, table: Table, data: Data, u: Tensor, of_rows: Callable[[_Rows], _FromMatrices]
+    ) -> None:
+        seen = (table.H @ u).T.contiguous()  # As in the table's Jacobian, source by source.
+        is_present = data.weighted(torch.ones_like(data.g.real)) != 0
+
+        def residual(entries: Tensor) -> Tensor:
+            return real_view(
+                data.residual(table.finish(from_real_view(entries, seen).T))[is_present]
+            )
+
+        self._finish = Evaluation(residual, real_view(seen))
+        self.residual = self._finish.value
+        pulled = followed(self._finish.pullback(0, random_like(self.residual)), "u", "transform")
+        is_read = from_real_view(pulled, seen) != 0
+        is_read.view(-1)[0] = True
+        self._read = is_read.flatten().repeat_interleave(1 + seen.is_complex()).nonzero()[:, 0]
+        self._entries = len(pulled)
+        sensors = is_read.any(0)
+        H = table.H if sensors.all() else table.H.take_rows(np.flatnonzero(to_numpy(sensors)))
+        self._table = of_rows(_Rows(H, None, is_read.T[sensors], seen.T[sensors]))
+        self.n_sigma, work = self._table.n_sigma, self._table.work
+        combining = ENTRY * len(self.residual) * (self.n_sigma + self._entries)
+        self.work = work._replace(matrix=work.matrix + combining)
+
+    @property
+    def fields(self) -> Fields:
+        return self._table.fields
+
+    def product(self, directions: Tensor) -> Tensor:
+        changes = self._table.product(directions)
+        if directions.shape[1] > WIDE:
+            return self._S @ changes
+        whole = changes.new_zeros(self._entries, changes.shape[1]).index_copy(
+            0, self._read, changes
+        )
+        return torch.stack([self._finish.product(0, column) for column in whole.T], 1)
+
+    def adjoint(self, seeds: Tensor) -> Tensor:
+        parts = seeds.split(block_width(self._entries), 1)
+        return torch.cat([self._table.adjoint(self._pulled(part.T).T) for part in parts], 1)
+
+    def write_transposed(self, out: Tensor) -> None:
+        """Block by block, so that the whole table's Jacobian is never held."""
+        if not self._table.is_cheaper_by_rows(min(self.n_sigma, len(self.residual)), 0):
+            super().write_transposed(out)
+            return
+        S, total = self._S.entries().tocsc(), out.new_zeros(out.shape[::-1])
+        for own, block in self._table.rows():
+            part = S[:, own].tocsr()
+            if len(touched := np.flatnonzero(np.diff(part.indptr))):
+                combined = as_operator(part[touched], device=out.device) @ block.T.contiguous()
+                total.index_add_(0, torch.as_tensor(touched, device=out.device), combined.to(total))
+        out.copy_(total.T)
+
+    def _pulled(self, seeds: Tensor) -> Tensor:
+        """Rows of `seeds`, times S."""
+        return self._finish.pullbacks(0, seeds)[:, self._read]
+
+    @cached_property
+    def _S(self) -> Any:
+        count, parts = len(self.residual), []
+        height = max(ENTRIES_AT_ONCE // max(self._entries, count, self._table.state_size), 1)
+        for first in range(0, count, height):
+            units = self.residual.new_zeros(min(height, count - first), count)
+            units[:, first:].fill_diagonal_(1)
+            parts.append(sp.csr_array(to_numpy(self._pulled(units))))
+        return as_operator(sp.vstack(parts, "csr"), device=self.residual.device)
+
+
+class _FromAutograd(_AtPoint):
+    """Any equation and any observation. Autograd takes one column at a time, and solves many."""
+
+    def __init__(self, observation: Observation, data: Data, *point: Any) -> None:
         super().__init__(*point)
-        self._point = self._solver.system.linearize(self._u)
-        self._prediction = self._observation.linearize(self._u)
-        self._like = self._data.residual(self._prediction.value)
-        self._counts = self._data.weighted(torch.ones_like(self._like.real)) != 0
+        self._point, self._data = self._solver.system.linearize(self._u), data
+        self._prediction = observation.linearize(self._u)
+        self._like = data.residual(self._prediction.value)
+        self._counts = data.weighted(torch.ones_like(self._like.real)) != 0
         self.residual = real_view(self._like[self._counts])
         columns = min(len(self.residual), self.n_sigma)
         self._solver.prepare_for(columns, self._u)
@@ -330,23 +423,46 @@ class _FromAutograd(_AtPoint):
 
     def product(self, directions: Tensor) -> Tensor:
         columns: list[Tensor] = []
-        for direction in directions.T:
-            announce("Jacobian, column", len(columns), directions.shape[1])
-            change = self._solver.solve(self._point.A, self._u, self._point.load_change(direction))
-            seen = self._data.weighted(self._prediction.product(change)).to(self._like.dtype)
+        for change in self._solve(self._point.load_change, directions, False):
+            seen = self._data.scaled(self._prediction.product(change).to(self._like.dtype))
             columns.append(real_view(seen[self._counts]))
         return torch.stack(columns, 1)
 
     def adjoint(self, seeds: Tensor) -> Tensor:
-        columns: list[Tensor] = []
-        for column in seeds.T:
-            announce("Jacobian, row", len(columns), seeds.shape[1])
+        def load(column: Tensor) -> Tensor:
             seed = torch.zeros_like(self._like)
             seed[self._counts] = from_real_view(column, seed[self._counts])
-            load = self._prediction.pullback(self._data.weighted(seed))
-            q = self._solver.solve(self._point.A, self._u, load, adjoint=True)
-            columns.append(self._point.gradient(q))
-        return torch.stack(columns, 1)
+            return self._prediction.pullback(self._data.scaled(seed, adjoint=True))
+
+        return torch.stack([self._point.gradient(q) for q in self._solve(load, seeds, True)], 1)
+
+    def _solve(
+        self, load: Callable[[Tensor], Tensor], columns: Tensor, adjoint: bool
+    ) -> Iterator[Tensor]:
+        """The solution for the `load` of each column. Those of one source go side by side."""
+        A, (n, sources) = self._point.A, self._u.shape
+        width = block_width(n * KRYLOV_VECTORS) if sources == 1 else 1
+        for first in range(0, columns.shape[1], width):
+            announce("Jacobian, row" if adjoint else "Jacobian, column", first, columns.shape[1])
+            loads = torch.cat([load(column) for column in columns[:, first : first + width].T], 1)
+            wide = _SideBySide(A) if sources == 1 and isinstance(A, BlockMap) else A
+            yield from self._solver.solve(wide, self._u, loads, adjoint=adjoint).split(sources, 1)
+
+
+class _SideBySide(Operator):
+    """A derivative in a state of one column, for any number of columns."""
+
+    is_complex_linear = False
+
+    def __init__(self, single: Operator) -> None:
+        super().__init__(single.shape, single.dtype, single.device)
+        self._single = single
+
+    def _matmul(self, x: Tensor) -> Tensor:
+        return torch.cat([self._single @ column for column in x.split(1, 1)], 1)
+
+    def _adjoint(self) -> Operator:
+        return _SideBySide(self._single.H)
 
 
 class Stacked(Sensitivity):

@@ -6,6 +6,7 @@ import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,7 +24,7 @@ from torchshot.linalg.operator import (
 )
 from torchshot.linalg.sparse import stack
 from torchshot.problems.block import FusedSteps
-from torchshot.problems.data import Data
+from torchshot.problems.data import Data, Measured
 from torchshot.problems.equation import Equation, LinearSystem
 from torchshot.problems.layout import Layout, per_source
 from torchshot.problems.observation import Observation
@@ -166,7 +167,7 @@ def checked_operators(
     load: ArrayLike | None,
     H: MatrixLike,
     g: ArrayLike,
-    weights: ArrayLike | None,
+    options: Measured,
 ) -> tuple[Operators, Data]:
     """The user's arrays, checked against each other. `names` has their letters for A, C and f."""
     a, c, f = list(names)
@@ -177,12 +178,13 @@ def checked_operators(
     if H.shape[0] == n != H.shape[1]:
         raise InputError(f"H has shape {H.shape}, but {a} has shape {A.shape}: transpose H.")
     require_shape("H", H.shape, (H.shape[0], n), f"{a} has shape {A.shape}")
-    data = Data(
-        H, g, weights=weights, dtype=place.dtype, device=place.device, backend=place.backend
-    )
-    sources = data.g.shape[1]
+    data, listed = Data.placed(H, g, options, place), is_list_of_matrices(coupling)
+    if data.transform is None:
+        sources = data.g.shape[1]
+    else:  # g no longer tells.
+        columns = np.shape(load)[1] if np.ndim(load) == 2 else 1
+        sources = len(coupling) if listed and len(coupling) > 1 else columns
 
-    listed = is_list_of_matrices(coupling)
     if listed and len(coupling) not in (1, sources):
         raise InputError(
             f"{c} is a list of {len(coupling)} matrices, but g, of shape {tuple(data.g.shape)}, "

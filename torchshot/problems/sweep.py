@@ -13,7 +13,9 @@ from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike, MatrixLike
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.problems.composed import ComposedProblem
+from torchshot.problems.data import Measured
 from torchshot.problems.fixed_point import FixedPointEquation
+from torchshot.problems.loss import Loss
 
 
 class SweepProblem(ComposedProblem):
@@ -30,6 +32,9 @@ class SweepProblem(ComposedProblem):
         u0: The state from which the sweeps start, of any shape.
         weights: As for `Data`.
         noise: As for `Data`.
+        transform: As for `Data`.
+        loss: As for `Data`.
+        covariance: As for `Data`.
 
     >>> from torchshot import OneShot, solve
     >>> problem = SweepProblem(
@@ -49,9 +54,15 @@ class SweepProblem(ComposedProblem):
         *,
         weights: ArrayLike | None = None,
         noise: ArrayLike | None = None,
+        transform: Callable[[Tensor], Tensor] | None = None,
+        loss: str | Loss | None = None,
+        covariance: MatrixLike | None = None,
     ) -> None:
         equation = FixedPointEquation(_Sweeps(forward, adjoint), u0, None)
-        super().__init__(equation, equation.data(H, g, weights, noise))
+        options = Measured(
+            weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
+        )
+        super().__init__(equation, equation.data(H, g, options))
 
 
 class _Sweeps:

@@ -16,6 +16,7 @@ from torchshot.runs import outputs
 from torchshot.runs.diagnostics import attempt
 from torchshot.runs.tensorboard import Board
 from torchshot.solvers import Result, Status
+from torchshot.solvers.result import outliers_of
 
 
 class InferenceReport:
@@ -49,12 +50,17 @@ class InferenceReport:
         summary: dict[str, Any] = {}
         figures = {}
         predictions, ratio, posterior = self.findings(result)
+        self._predictions = predictions
         if predictions:
             figures["fit"] = inference_plots.fit(predictions)
             if all(data.g.is_complex() and data.H is not None for data, _ in predictions):
                 figures["fields"] = inference_plots.fields(predictions)
         if ratio is not None:
             summary["misfit_over_noise"] = ratio
+        if any(data.is_robust for data, _ in predictions):
+            found = [outliers_of(*pair).tolist() for pair in predictions]
+            summary["outliers"] = found[0] if len(found) == 1 else found
+            summary["outlier_count"] = sum(map(len, found))
         if posterior is not None:
             summary |= {"informed": posterior.informed, "std_error": posterior.std_error}
             figures |= attempt(lambda: self._spectrum(result, ratio, posterior, board)) or {}
@@ -84,7 +90,8 @@ class InferenceReport:
         if result.alpha and (curve := attempt(posterior.l_curve)) is not None:
             misfit = float(result.state.inner.misfit)
             point = result.alpha, misfit, float(result.prior.value(result.sigma).detach())
-            goal = misfit / ratio**2 if ratio else None
+            is_robust = any(data.is_robust for data, _ in self._predictions)
+            goal = misfit / ratio**2 if ratio and not is_robust else None
             figures["l_curve"] = inference_plots.l_curve(curve, *point, goal)
         return figures
 

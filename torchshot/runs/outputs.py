@@ -133,6 +133,8 @@ def announce(summary: dict[str, Any], folder: Path, code: Sequence[str] = ()) ->
     error, misfit, work = summary["error"], None, None
     if "misfit_over_noise" in summary:
         misfit = "the residual is {misfit_over_noise:.3g} times the noise level".format(**summary)
+        if "outlier_count" in summary:
+            misfit += ", apart from {outlier_count} outlier(s)".format(**summary)
     if summary["tau"] is None:
         step = "alpha = {alpha:.4g}".format(**summary)
         work = "{steps} outer and {inner_steps} inner steps".format(**summary)

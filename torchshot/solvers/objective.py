@@ -14,6 +14,7 @@ from torchshot.errors import InputError
 from torchshot.linalg.convert import ArrayLike
 from torchshot.problems import Inner, Problem
 from torchshot.problems.accuracy import Fields
+from torchshot.problems.data import Fit
 from torchshot.solvers.priors import Prior
 
 
@@ -88,6 +89,14 @@ class Objective:
         return sigma if self.bounds is None else sigma.clamp(*self.bounds.like(sigma))
 
 
+def robust_fit(problem: Problem, fields: Fields) -> Fit | None:
+    """That of all data apart from their outliers; None unless some have a robust loss."""
+    pairs = problem.predictions(fields)
+    if not any(data.is_robust for data, _ in pairs):
+        return None
+    return Fit(*map(sum, zip(*(data.fit(predicted) for data, predicted in pairs), strict=True)))
+
+
 @dataclass(frozen=True)
 class DataSizes:
     """Facts about a problem's data. They are zero for a problem that does not show its data."""
@@ -96,6 +105,7 @@ class DataSizes:
     magnitude: float  #: The misfit of predicting zero. It sets the size of rounding errors.
     spread: float  #: The misfit of predicting each set's mean. An offset leaves it as it is.
     is_noise_known: bool
+    is_robust: bool = False  #: Whether any have a robust loss.
 
     @classmethod
     @torch.no_grad()
@@ -108,7 +118,13 @@ class DataSizes:
             magnitude += float(data.misfit(0 * g))
             spread += float(data.misfit((precisions * g).sum() / precisions.sum()))
         is_known = bool(sets) and all(data.is_noise_known for data in sets)
-        return cls(sum(data.count for data in sets), magnitude, spread, is_known)
+        return cls(
+            sum(data.count for data in sets),
+            magnitude,
+            spread,
+            is_known,
+            any(data.is_robust for data in sets),
+        )
 
     def reference(self, first_cost: float) -> float:
         """A cost far above any that counts as a match, also after a distant first guess."""

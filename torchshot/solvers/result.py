@@ -10,11 +10,14 @@ from enum import StrEnum
 from functools import cached_property, singledispatch
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchshot.solvers.objective import DataSizes
+from torchshot.problems import Data, Joint
+from torchshot.solvers.objective import DataSizes, robust_fit
 from torchshot.solvers.state import State
 
+OUTLIER_WEIGHT = 0.4
 POOR_FIT = 2  # The report warns of a residual above this many times the noise level.
 
 
@@ -104,6 +107,10 @@ class Result:
                 rows["misfit"] += ", so check the model, the noise and the prior"
         elif self.alpha == 1:  # The default of `invert`.
             rows["misfit"] += "; the problem has no `noise`, so against the prior it counts as 1"
+        if DataSizes.of(state.problem, state.inner.fields).is_robust:
+            found = self.outliers()
+            count = sum(map(len, found)) if isinstance(found, list) else len(found)
+            rows["loss"] = f"{count} outlier(s) weighted down, which `outliers()` lists"
         if method := getattr(state.method, "description", None):
             rows["method"] = method
         if self.alpha and self.prior is not None:
@@ -113,6 +120,8 @@ class Result:
         if (unknowns := state.problem.unknowns) is not None:
             has_bars = unknowns.numbers and ratio is not None and self.status == Status.CONVERGED
             lines += unknowns.describe(self.sigma, self._std if has_bars else None).items()
+            if has_bars and self._std is None:
+                lines.append(("bars", "not given here: `ts.laplace` gives them, or says why not"))
         return "\n".join(f"{name:6} {value}" for name, value in lines)
 
     @cached_property
@@ -120,11 +129,31 @@ class Result:
         return cheap_deviations(self.state.method, self)
 
     def misfit_over_noise(self) -> float | None:
-        """The root mean square of (Hu − g)/noise; None if the noise is not known."""
+        """The root mean square of (Hu − g)/noise; None if the noise is not known.
+
+        With a robust loss, it leaves out the outliers.
+        """
         sizes = DataSizes.of(self.state.problem, self.state.inner.fields)
         if not sizes.is_noise_known:
             return None
+        if sizes.is_robust and (fit := robust_fit(self.state.problem, self.state.inner.fields)):
+            return math.sqrt(fit.chi_squared / fit.count)
         return math.sqrt(2 * max(float(self.state.inner.misfit), 0) / sizes.count)
+
+    @torch.no_grad()
+    def outliers(self, below: float = OUTLIER_WEIGHT) -> Tensor | list[Tensor]:
+        """The data that the loss has weighted down, from the least weight up.
+
+        Args:
+            below: The weight below which a datum is listed. By default, Huber's loss lists those
+                beyond 3.4 times the noise. With 1, it lists all beyond its threshold.
+
+        Returns:
+            A row of indices into g for each such datum. A `Joint` gives a list, by part.
+        """
+        problem = self.state.problem
+        found = [outliers_of(*pair, below) for pair in problem.predictions(self.state.inner.fields)]
+        return found[0] if len(found) == 1 and not isinstance(problem, Joint) else found
 
     def __getstate__(self) -> dict[str, Any]:
         try:
@@ -132,6 +161,13 @@ class Result:
         except (pickle.PicklingError, AttributeError):  # A local class cannot be pickled.
             return self.__dict__ | {"prior": None}
         return self.__dict__
+
+
+def outliers_of(data: Data, predicted: Tensor, below: float = OUTLIER_WEIGHT) -> Tensor:
+    """`Result.outliers`, for one set of `data`."""
+    weights = data.loss_weights(predicted)
+    weights = torch.ones(data.shape) if weights is None else weights.amin(-1).view(data.shape)
+    return (weights < below).nonzero()[weights[weights < below].argsort(stable=True)]
 
 
 @singledispatch
