@@ -29,8 +29,7 @@ def measures(mesh):
 @pytest.mark.parametrize("form", ["22", "41", "22_binary", "41_binary", "order_2"])
 def test_gmsh_keeps_its_names(form, capsys):
     mesh = fem.read_mesh(DATA / f"l_shape_{form}.msh")
-    # In format 4.1, meshio loses a group with no name whose members are in an earlier one too.
-    lengths = LENGTHS | {"7": 1} if form.startswith("22") else LENGTHS
+    lengths = LENGTHS | {"7": 1}  # A group with no name, whose members are in "fault" too.
     assert measures(mesh) == [pytest.approx(lengths), pytest.approx(AREAS)]
     assert (mesh.p.shape[0], mesh.p.max()) == (2, 2)  # The lone point at (5, 5) is gone.
     assert capsys.readouterr() == ("", "")

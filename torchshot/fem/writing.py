@@ -16,7 +16,6 @@ from skfem.io.meshio import to_meshio
 
 from torchshot.errors import InputError
 from torchshot.fem.geometry import mapping_of
-from torchshot.fem.silence import silenced
 from torchshot.fem.space import Space, check_element, parts_of, scalar_of
 from torchshot.fem.unknowns import dofs_on_facets
 from torchshot.linalg.convert import ArrayLike
@@ -99,8 +98,7 @@ def write_together(
     file_format, options = FORMATS[path.suffix.lower()]
     partial = path.with_name(path.name + ".partial")
     try:
-        with silenced():  # meshio's notes on its own formats.
-            meshio.write(partial, grid.file, file_format, **options)
+        meshio.write(partial, grid.file, file_format, **options)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -24,8 +24,15 @@ class Reader:
     def __init__(self, found: dict[str, list[Entry]], path: Path, options: Options) -> None:
         self._found, self._path, self._options = found, path, options
 
-    def read(self, form: str, ignore_missing: bool) -> Arrays:
-        self._gaps_allowed = ignore_missing
+    def read(
+        self,
+        form: str,
+        ignore_missing: bool,
+        columns: tuple[str, ...] | None = None,
+        noise_columns: tuple[str, ...] | None = None,
+    ) -> Arrays:
+        """The data and their noise may be some `columns` and `noise_columns` of g's table."""
+        self._gaps_allowed, self._picked = ignore_missing, columns
         square, coupling, _, _, load = list(form)
         arrays: Arrays = {}
         origin, arrays[square] = self._one(square)
@@ -43,6 +50,22 @@ class Reader:
         self._require_room(square, self._found[square][0].origin, n, sources)
         if "weights" in self._found:
             arrays["weights"] = self._columns("weights", len(g), sources, f"g has shape {g.shape}")
+        if noise_columns:
+            self._picked = noise_columns
+            noise = self._columns("g", len(g), None, f"g has shape {g.shape}").reshape(len(g), -1)
+            if (
+                noise.shape[1] not in (1, sources)
+                or not ((noise > 0) | np.isnan(g).reshape(len(g), -1)).all()
+            ):
+                problem = "needs a positive noise for each datum, in one column or in one for each"
+                raise self._error(
+                    "g", self._found["g"][0].origin, f"{problem}: check noise_columns"
+                )
+            weights = arrays.get("weights", np.ones(len(g))).reshape(len(g), -1)
+            weights = weights / np.where(noise > 0, noise, np.inf) * np.ones(sources)
+            arrays["weights"] = weights.reshape(g.shape)
+        if "covariance" in self._found:
+            arrays["covariance"] = self._dense(self._one("covariance")[1])
         if (gaps := np.isnan(g)).any():
             weights = arrays.get("weights", np.ones(len(g))).reshape(len(g), -1)
             is_measured = ~gaps.reshape(len(g), -1)
@@ -68,7 +91,8 @@ class Reader:
         items = []
         allows_gaps = role == "g" and self._gaps_allowed
         for origin, load, _ in self._found[role]:
-            value = load(allows_gaps=allows_gaps, rows=rows)
+            of_g = {"columns": self._picked, "holds_data": True} if role == "g" else {}
+            value = load(allows_gaps=allows_gaps, rows=rows, **of_g)
             cells = isinstance(value, list)
             items += [
                 (f"cell {i} of {origin}" if cells else origin, x)

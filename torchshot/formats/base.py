@@ -37,6 +37,8 @@ class Options:
     triangle: str | None = None
     allows_gaps: bool = False  #: Whether a table's gaps are read as NaN.
     rows: int | None = None  #: How many a table should have, if that is known.
+    columns: tuple[str, ...] | None = None  #: The names of those to pick from a table.
+    holds_data: bool = False  #: Whether each column of a table will be fitted as a source.
 
     def __post_init__(self) -> None:
         check_count("max_entries", self.max_entries)

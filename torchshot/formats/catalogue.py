@@ -26,6 +26,14 @@ class Entry(NamedTuple):
     numbered: bool = False
 
 
+def _as_it_is(origin: str, load: Callable[[], Value], **changes: Any) -> Value:
+    if changes.get("columns"):
+        raise InputError(
+            f"{origin} is no table, so its columns have no names: leave `columns` out."
+        )
+    return load()
+
+
 class Catalogue:
     def __init__(self, path: Path, wanted: list[str], options: Options) -> None:
         self.path = path
@@ -52,7 +60,7 @@ class Catalogue:
                     continue
             for name, load in open_file(file, options).items():
                 origin = f"{name} in {file.name}" if name else file.name
-                add(name or plain.stem, origin, lambda load=load, **_: load())
+                add(name or plain.stem, origin, partial(_as_it_is, origin, load))
 
     @property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ import gzip
 import io
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -49,6 +49,7 @@ def read(
     decimal: str | None = None,
     missing: str = "refuse",
     triangle: str | None = None,
+    columns: Sequence[str] | None = None,
 ) -> Value | dict[str, Value]:
     """Read one file, of any format that its content shows.
 
@@ -58,6 +59,7 @@ def read(
         decimal: "point" or "comma", for a table that could be either.
         missing: "refuse" a table's gaps, or "ignore" them, which reads them as NaN.
         triangle: "symmetric" or "hermitian", for half of a FreeFEM matrix that could be either.
+        columns: The names of those to pick from a table, whose others may then hold text or dates.
 
     Returns:
         A NumPy array or a SciPy sparse matrix, in float64 or complex128. For a container, such as
@@ -67,10 +69,17 @@ def read(
         InputError: The file is damaged, empty, too large or ambiguous.
     """
     allows_gaps = check_choice("missing", missing, ("refuse", "ignore")) == "ignore"
-    contents = open_file(Path(path), Options(max_entries, decimal, triangle, allows_gaps))
+    options = Options(max_entries, decimal, triangle, allows_gaps, columns=names_of(columns))
+    contents = open_file(Path(path), options)
     if not contents:
         raise FormatError(f"Cannot read {path}: it holds no arrays. Save it again, with them.")
     return contents[""]() if "" in contents else {name: load() for name, load in contents.items()}
+
+
+def names_of(columns: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    """A user's `columns`, as `Options` holds them."""
+    listed = [columns] if isinstance(columns, str) else columns
+    return None if listed is None else tuple(map(str, listed))
 
 
 def open_file(path: Path, options: Options) -> Contents:
@@ -80,6 +89,8 @@ def open_file(path: Path, options: Options) -> Contents:
 
     with reading(str(path)):
         contents = _contents(file_bytes(path, options), options)
+        if options.columns and getattr(contents.get(""), "func", None) is not table.read:
+            raise FormatError("it is no table, so its columns have no names. Leave `columns` out")
     return {name: partial(checked, name, load) for name, load in contents.items()}
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from torchshot.errors import InputError, check_choice
 from torchshot.formats.arrays import Reader, listed
 from torchshot.formats.base import MAX_ENTRIES, Options, Value
 from torchshot.formats.catalogue import Catalogue, Entry
+from torchshot.formats.detect import names_of
 from torchshot.formats.dirichlet import without_penalised_rows
 from torchshot.linalg import Operator
 from torchshot.linalg.store import Arrays, digest, replacing, shared
@@ -47,6 +48,7 @@ class Names:
     weights: str | None = "weights"
     sigma0: str | None = "sigma0"
     sigma_exact: str | None = "sigma_exact"
+    covariance: str | None = None
 
 
 @dataclass
@@ -60,6 +62,9 @@ class Files:
         decimal: "point" or "comma", for a table that could be either.
         missing: "refuse" gaps and NaN in g, or "ignore" them as missing data.
         triangle: "symmetric" or "hermitian", for half of a FreeFEM matrix that could be either.
+        columns: The names of the data's columns in g's table, one for each source.
+        noise_columns: Those of their standard deviations: one for all sources, or one for each.
+        loss: "huber", for data with outliers.
     """
 
     path: str
@@ -68,6 +73,9 @@ class Files:
     decimal: str | None = None
     missing: str = "refuse"
     triangle: str | None = None
+    columns: Any = None
+    noise_columns: Any = None
+    loss: str | None = None
 
     def __post_init__(self) -> None:
         self.path = str(Path(self.path).expanduser().absolute())
@@ -83,7 +91,7 @@ class Files:
                 "which factors A itself, so that each inner step is an exact solve."
             )
         try:
-            case = Case.from_arrays(arrays, **options)
+            case = Case.from_arrays(arrays, loss=self.loss, **options)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
         parts = [x for _, value in sorted(arrays.items()) for x in listed(value)]
@@ -107,7 +115,8 @@ class Files:
         unused = ", ".join(origin for origin in catalogue.origins if origin not in used)
         note = f" Not used: {unused[:MOST_UNUSED_CHARACTERS]}." if unused else ""
         log.info("Reading %s.%s", ", ".join(roles), note)
-        arrays = Reader(found, catalogue.path, options).read(form, ignore)
+        picked = names_of(self.columns), names_of(self.noise_columns)
+        arrays = Reader(found, catalogue.path, options).read(form, ignore, *picked)
         try:
             return without_penalised_rows(arrays) if "A" in arrays else arrays
         except InputError as error:
@@ -125,7 +134,7 @@ def _form(found: dict[str, list[Entry]], names: dict[str, str], catalogue: Catal
     # B and M together decide. Otherwise the form with more arrays does, and P breaks a tie.
     is_splitting = plain < 2 and (split > plain or (split == plain and "P" in found))
     form = FORMS[1] if is_splitting else FORMS[0]
-    renamed = [role for role, name in names.items() if name != role]
+    renamed = [role for role, name in names.items() if name != role or role == "covariance"]
     if missing := [role for role in [*form[:4], *renamed] if role not in found]:
         role = missing[0]
         raise InputError(
@@ -151,6 +160,9 @@ def load(
     decimal: str | None = None,
     missing: str = "refuse",
     triangle: str | None = None,
+    columns: Sequence[str] | None = None,
+    noise_columns: Sequence[str] | None = None,
+    loss: str | None = None,
     preconditioner: Callable[[Operator], Operator] | None = None,
     single: bool = False,
     inner: str = "stationary",
@@ -169,6 +181,9 @@ def load(
         decimal: "point" or "comma", for a table that could be either.
         missing: "refuse" gaps and NaN in g, or "ignore" them as missing data.
         triangle: "symmetric" or "hermitian", for half of a FreeFEM matrix that could be either.
+        columns: The names of the data's columns in g's table, one for each source.
+        noise_columns: Those of their standard deviations: one for all sources, or one for each.
+        loss: "huber", for data with outliers.
         preconditioner: A function that makes P⁻¹ from A, such as `linalg.multigrid`. By default,
             the files' P is factored.
         single: Hold P's factors in float32.
@@ -182,7 +197,8 @@ def load(
     """
     for role in names or {}:
         check_choice("names", role, asdict(Names()))
-    files = Files(os.fspath(path), Names(**names or {}), max_entries, decimal, missing, triangle)
+    reading = max_entries, decimal, missing, triangle
+    files = Files(os.fspath(path), Names(**names or {}), *reading, columns, noise_columns, loss)
     case = files.build(
         preconditioner=preconditioner,
         single=single,
@@ -191,7 +207,8 @@ def load(
         device=device,
         backend=backend,
     )
-    vet(case.problem.stationary, files.path, iterative=not case.problem.has_krylov_steps)
+    linear = case.problem.stationary.linearized(case.sigma0)
+    vet(linear, files.path, iterative=not case.problem.has_krylov_steps)
     return case
 
 

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from torchshot.formats import gaps, text
+from torchshot.formats import columns, gaps, text
 from torchshot.formats.base import FormatError, Options
 from torchshot.linalg.operator import Array
 
@@ -18,15 +18,20 @@ _NUMBER = re.compile(rb"\(?[-+]?%b(?:[-+]%b)?[ij]?\)?" % (_REAL, _REAL), re.IGNO
 _NO_VALUE = rb"(?:%b|#DIV/0!|#(?:VALUE|REF|NUM|NULL|SPILL|CALC)!|#NAME\?)(?![a-z])" % gaps.WORDS
 _COMMENT = re.compile(rb"\n(?!%b)[#%%][^\n]*" % _NO_VALUE, re.IGNORECASE)
 _FIELD = re.compile(rb'[^\s,;|"]+')
+_DATE = re.compile(r"\s*\d{1,4}(?:[-/.]\w{1,3}[-/.]\d|:\d\d)")
 _COLUMN_NUMBERS = re.compile(rb'("")?([,;\t]"?\d+"?)+')
 _ROW_NUMBER = re.compile(rb'^"?(\d{1,9})"?[,;\t]', re.MULTILINE)
 
 
 def read(data: bytes, options: Options) -> Array:
     """The table's numbers, without its titles, header and comments."""
-    header, body = _split_header(_COMMENT.sub(b"", b"\n" + data.removesuffix(b"\n") + b"\n")[1:])
+    if options.columns:
+        return _by_name(data, options)
+    titles, body = _split_header(_COMMENT.sub(b"", b"\n" + data.removesuffix(b"\n") + b"\n")[1:])
+    header = titles[-1] if titles else b""
     body, empty_rows = gaps.without_empty_rows(body)
     if not body:
+        _check_text_columns(titles)
         raise FormatError("it holds no numbers. Save the array as a table, a row on each line")
     body = _without_line_marks(body, header)
     separator = header_separator = _separator(body, header, options)
@@ -38,26 +43,86 @@ def read(data: bytes, options: Options) -> Array:
     if separator:
         body = _without_padding(body, separator.encode(), header, header_separator or "")
 
-    values = _values(body, separator, options)
+    first_row = body[: body.index(b"\n")].decode(errors="replace")
+    width = len(columns.cells_of(first_row, separator))
+    names = _names(titles, header_separator, width, data)
+    values = _values(body, separator, options, names)
     options.allow(values.shape)
     _check_header(header, header_separator, values.shape[1])
     # pandas and R put an empty cell over their row numbers. R may also leave that cell out.
     has_row_names = has_row_names and header.count(b'"') == 2 * (values.shape[1] - 1)
     has_row_names |= header.startswith((b",", b";", b"\t", b'""'))
     if has_row_names and values.shape[1] > 1 and _counts_rows(values[:, 0]):
-        values = values[:, 1:]
+        values, names = values[:, 1:], names[1:]
+    if options.holds_data and len(names) > 1:
+        columns.check_sources(names)
     return gaps.with_empty_rows(values, empty_rows, options)
 
 
-def _values(body: bytes, separator: str | None, options: Options) -> Array:
+def _by_name(data: bytes, options: Options) -> Array:
+    names = list(options.columns or ())
+    if not (rows := columns.picked(data, names)):
+        raise FormatError("it holds no numbers below its header. Save the table again")
+    # A last column keeps a row of gaps from being empty, and a decimal comma from being unclear.
+    lines = (";".join([*(cell.replace(";", " ") for cell in row), "0"]) + "\n" for row in rows)
+    values = _values("".join(lines).encode(), ";", options, names)[:, :-1]
+    options.allow(values.shape)
+    return values
+
+
+def _names(titles: list[bytes], separator: str | None, width: int, data: bytes) -> list[str]:
+    """Those of the columns, or none. Below them, no line that is skipped may be a row of data."""
+    last_comment = re.match(rb"(?:[#%][^\n]*\n)*?[#%]([^\n]*)\n(?![#%])", data)
+    lines = titles or ([last_comment[1]] if last_comment else [])
+    split = [columns.cells_of(line.decode(errors="replace"), separator) for line in lines]
+    rows = [cells[:width] for cells in split if len(cells) >= width and not any(cells[width:])]
+    rows = [cells for cells in rows if sum(map(bool, cells)) > width / 2]
+    for cells in rows[1:] if titles else ():
+        shown = (separator or " ").join(cells)[:60]
+        numbers = [bool(_NUMBER.fullmatch(cell.encode())) for cell in cells]
+        if any(numbers) and not all(numbers[1:]) and not any(cell == "1" for cell in cells[1:]):
+            column = numbers.index(False)
+            raise FormatError(
+                f"its line {shown!r} has {cells[column]!r} in the column {rows[0][column]!r}, "
+                "where a number belongs. Write NA for a gap; or if it is no data, start it with #"
+            )
+        if width > 1 or cells == rows[-2]:
+            text.report_doubt(f"its line {shown!r} is taken for a header, and left out.")
+    return rows[0] if rows else []
+
+
+def _check_text_columns(lines: list[bytes]) -> None:
+    """Rows that start with text all look like titles."""
+    decoded = [line.decode(errors="replace") for line in lines]
+    for separator in columns.SEPARATORS if len(lines) > 1 else ():
+        last = columns.cells_of(decoded[-1], separator)
+        is_number = [bool(_NUMBER.fullmatch(cell.encode())) for cell in last]
+        rows = (columns.cells_of(line, separator) for line in decoded)
+        if len(last) > 1 and any(is_number):
+            names = next(row for row in rows if len(row) == len(last) and all(row[1:]))
+            words = ", ".join(repr(x) for x, y in zip(names, is_number, strict=True) if not y)
+            numbers = ",".join(x for x, y in zip(names, is_number, strict=True) if y)
+            raise FormatError(f"its column {words} holds text. {columns.PICK.format(numbers)}")
+
+
+def _values(body: bytes, separator: str | None, options: Options, names: list[str]) -> Array:
     try:
-        return _numbers(body, separator, options)
+        try:
+            return _numbers(body, separator, options)
+        except text.BadCellError as error:
+            if not gaps.is_gap(error.cell):
+                raise
+            if not options.allows_gaps:
+                raise gaps.refusal(error.row, error.column, error.cell) from error
+        return _numbers(gaps.as_nan(body, separator), separator, options)
     except text.BadCellError as error:
-        if not gaps.is_gap(error.cell):
+        if error.column > len(names):
             raise
-        if not options.allows_gaps:
-            raise gaps.refusal(error.row, error.column, error.cell) from error
-    return _numbers(gaps.as_nan(body, separator), separator, options)
+        name, is_date = names[error.column - 1], _DATE.match(error.cell)
+        raise FormatError(
+            f"{error}. That column is {name!r}{', and holds dates or times' if is_date else ''}. "
+            "To leave it out, name the others in problem.columns"
+        ) from error
 
 
 def _numbers(body: bytes, separator: str | None, options: Options) -> Array:
@@ -73,17 +138,18 @@ def _counts_rows(column: Array) -> bool:
     return column[0] in (0, 1) and bool((column - column[0] == np.arange(len(column))).all())
 
 
-def _split_header(body: bytes) -> tuple[bytes, bytes]:
-    """The last line of text before the numbers, and all that follows it."""
-    start, rest, header = 0, 0, b""
+def _split_header(body: bytes) -> tuple[list[bytes], bytes]:
+    """The lines of text before the numbers, and all that follows them."""
+    start, rest, titles = 0, 0, []
     while (end := body.find(b"\n", start)) >= 0:
         line = body[start:end]
         if _FIELD.search(line):
             if not (_is_title(line[:1000]) or _is_numbering(line, body, end)):
                 break
-            rest, header = end + 1, line
+            rest = end + 1
+            titles.append(line)
         start = end + 1
-    return header, body[rest:]
+    return titles, body[rest:]
 
 
 def _is_numbering(line: bytes, body: bytes, end: int) -> bool:

@@ -113,14 +113,17 @@ class Case:
         preconditioner: Callable[[Operator], Operator] | None = None,
         single: bool = False,
         inner: str = "stationary",
+        loss: str | None = None,
         **placement: Any,
     ) -> Case:
         """A linear case from B, M, H, g (F) or A, P, C, H, g (f), and any optional arrays.
 
         `preconditioner` makes P⁻¹ from A, in place of the arrays' P; `single` holds P's factors in
-        float32; `inner` may be "cg" or "gmres". `placement` is the back end, dtype and device.
+        float32; `inner` may be "cg" or "gmres"; `loss` may be "huber". `placement` is the back
+        end, dtype and device.
         """
-        options = {"weights": arrays.get("weights"), **placement}
+        options = {name: arrays.get(name) for name in ("weights", "covariance")}
+        options |= {"loss": loss, **placement}
         if "A" not in arrays:
             if preconditioner or single:
                 raise InputError(
