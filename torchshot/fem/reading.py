@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 import tempfile
@@ -11,6 +12,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 import skfem
+from scipy.spatial import KDTree
 from skfem.io.meshio import MESH_TYPE_MAPPING, from_meshio
 
 from torchshot.errors import InputError, MissingDependencyError
@@ -27,6 +29,10 @@ from torchshot.linalg.operator import Array
 FLAT = 1e-12  # A coordinate that varies by less than this share of the mesh's size is constant.
 HEAD = 1000  # Bytes that tell a file's format.
 ANSYS = re.compile(r"\(\d+\s")  # It shares the suffix .msh with Gmsh.
+MEDIT_CURVED = re.compile(rb"\n\s*((?:Edge|Triangle|Quadrilateral|Tetrahedr|Hexahedr)[sa][PQ]\d)")
+SU2_MARKER = re.compile(rb"(?m)^[ \t]*MARKER_TAG[ \t]*=[ \t]*(.*\S)")
+#: scikit-fem has wedges too, but its quadrature on them is wrong: the weights sum to ¼, not ½.
+KINDS = [kind for kind in MESH_TYPE_MAPPING if kind != "wedge"]
 
 
 def read_mesh(path: str | os.PathLike[str]) -> skfem.Mesh:
@@ -36,7 +42,7 @@ def read_mesh(path: str | os.PathLike[str]) -> skfem.Mesh:
     `InputError`, and nothing else.
 
     Args:
-        path: Gmsh 2.2 or 4.1, VTK, VTU, VTP, XDMF or FreeFEM, which the content tells apart; or
+        path: Gmsh 2.2 to 4.1, VTK, VTU, VTP, XDMF or FreeFEM, which the content tells apart; or
             Abaqus or another of meshio's formats, with its suffix.
 
     Returns:
@@ -61,14 +67,17 @@ def _parsed(path: Path) -> meshio.Mesh:
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise FormatError("it is not a regular file. Save the mesh to a file first")
     data = path.read_bytes()
-    head = data[:HEAD].decode(text.encoding_of(data[:200]) or "utf-8-sig", "replace").lstrip()
+    head = data[:HEAD].decode(text.encoding_of(data[:200]) or "utf-8-sig", "replace")
+    head = head.replace("\u00a0", " ").lstrip()
+    if not data.strip():
+        raise FormatError("it is empty. Save the mesh again")
     if freefem.START.match(head.replace("\r", "\n").encode()):
         return freefem.read(text.decoded(data))
     if head.startswith(("$MeshFormat", "$Comments")):
         _check_gmsh_ending(data := _as_plain_text(data))
-        if gmsh.is_known_version(data):
-            return gmsh.read(data)
-        return _by_meshio("gmsh", data.replace(b"$MeshFormat\n4 ", b"$MeshFormat\n4.0 ", 1))
+        return gmsh.read(data)
+    if head.startswith("$NOD"):
+        raise FormatError("it is in Gmsh's format 1. Save it as 4.1 or 2.2")
     if head.startswith("# vtk DataFile"):
         data = _as_plain_text(data)
         return _by_meshio("vtk", data) if vtk.is_structured(data) else vtk.read_legacy(data)
@@ -77,10 +86,14 @@ def _parsed(path: Path) -> meshio.Mesh:
     if "<Xdmf" in head:
         return meshio.xdmf.read(path)
     suffix = path.suffix.lower()
-    if suffix == ".inp" and "*" in head:
+    if suffix == ".inp":
         return abaqus.read(path)
     if suffix in (".bdf", ".nas") and b"BEGIN BULK" not in data:  # As Gmsh saves it.
         return _by_meshio("nastran", b"BEGIN BULK\n" + text.decoded(data))
+    if suffix == ".mesh" and (curved := MEDIT_CURVED.search(data)):
+        raise FormatError(f"it has Medit's {curved[1].decode()}. Save it as Gmsh 4.1 or VTU")
+    if suffix == ".su2":
+        return _su2(text.decoded(data))
     if suffix == ".msh" and ANSYS.match(head):
         return meshio.ansys.read(path)
     if suffix in (".msh", ".vtk", ".vtu", ".xdmf") or suffix not in meshio.extension_to_filetypes:
@@ -117,14 +130,27 @@ def _by_meshio(name: str, data: bytes) -> meshio.Mesh:
         return getattr(meshio, name).read(path)
 
 
+def _su2(data: bytes) -> meshio.Mesh:
+    """meshio takes only numbers for markers, so their names are put back afterwards."""
+    names = [name.decode(errors="replace") for name in SU2_MARKER.findall(data)]
+    numbers = itertools.count(1)
+    mesh = _by_meshio("su2", SU2_MARKER.sub(lambda _: b"MARKER_TAG= %d" % next(numbers), data))
+    tags = mesh.cell_data.pop("su2:tag")
+    mesh.cell_sets = {
+        name: [np.flatnonzero(block == number) for block in tags]
+        for number, name in enumerate(names, 1)
+    }
+    return mesh
+
+
 def _converted(source: meshio.Mesh) -> skfem.Mesh:
     blocks = [block for block in source.cells if len(block)]
     dimension = max((block.dim for block in blocks), default=0)
     kinds = sorted({block.type for block in blocks if block.dim == dimension})
-    if not dimension or len(kinds) > 1 or kinds[0] not in MESH_TYPE_MAPPING:
+    if not dimension or len(kinds) > 1 or kinds[0] not in KINDS:
         raise FormatError(
             f"its cells are {' and '.join(kinds) or 'missing'}. Mesh it with one of "
-            f"{', '.join(MESH_TYPE_MAPPING)}"
+            f"{', '.join(KINDS)}"
         )
     cells = np.concatenate([block.data for block in blocks if block.dim == dimension])
     if any(block.data.min() < 0 or block.data.max() >= len(source.points) for block in blocks):
@@ -139,11 +165,9 @@ def _converted(source: meshio.Mesh) -> skfem.Mesh:
     numbers = np.full(len(source.points), -1)
     numbers[used] = np.arange(len(used))
     points = _flattened(np.asarray(source.points, float)[used], dimension)
-    if kinds[0] == "wedge":  # scikit-fem has a mesh for them, but cannot convert one.
-        mesh = skfem.MeshWedge1(points.T.copy(), numbers[cells].T.copy())
-    else:
-        mesh = from_meshio(meshio.Mesh(points, [(kinds[0], _sorted(kinds[0], numbers[cells]))]))
+    mesh = from_meshio(meshio.Mesh(points, [(kinds[0], _sorted(kinds[0], numbers[cells]))]))
     _check_sizes(mesh)
+    _check_joined(mesh)
     regions, boundaries = regions_and_boundaries(source, mesh, numbers)
     return replace(mesh, _boundaries=boundaries or None, _subdomains=regions or None)
 
@@ -174,6 +198,19 @@ def _flattened(points: Array, dimension: int) -> Array:
         f"it varies only in {kept}, so the mesh has those coordinates, in that order."
     )
     return points[:, axes]
+
+
+def _check_joined(mesh: skfem.Mesh) -> None:
+    """Parts that touch without sharing nodes look like one body, but nothing flows between them."""
+    points = mesh.p.T[mesh.boundary_nodes()]
+    distances = KDTree(points).query(points, k=2)[0][:, 1]
+    if len(twins := points[distances <= FLAT * np.ptp(points, axis=0).max()]):
+        place = ", ".join(f"{x:g}" for x in twins[0])
+        text.report_doubt(
+            f"{len(twins):,} of its nodes coincide with others, as at ({place}), so its cells are "
+            "not joined there. Unless that is a crack, merge them: by Coherence in Gmsh, or Clean "
+            "to Grid in ParaView."
+        )
 
 
 def _check_sizes(mesh: skfem.Mesh) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -17,12 +18,15 @@ from torchshot.linalg.store import Arrays
 # in all, and for each source.
 BYTES_PER_ROW, BYTES_PER_SOURCE = 240, 64
 
+Items = list[tuple[str, Value]]  # Arrays, each with its origin.
+
 
 class Reader:
     """Every message names the file, the array and the remedy."""
 
     def __init__(self, found: dict[str, list[Entry]], path: Path, options: Options) -> None:
         self._found, self._path, self._options = found, path, options
+        self._sources_differ = False
 
     def read(
         self,
@@ -45,25 +49,22 @@ class Reader:
         origin, H = self._one("H")
         H = H.reshape(1, -1) if H.shape in ((n,), (n, 1)) else H
         arrays["H"] = self._require("H", origin, H, (*H.shape[:1], n), why)
+        couplings = self._all(coupling)
+        loads = self._all(load, n) if load in self._found else []
+        self._sources_differ = (
+            max(len(couplings), len(loads)) > 1
+            or couplings[0][1].ndim == 3
+            or any(math.prod(value.shape) > n for _, value in loads)
+        )
         arrays["g"] = g = self._columns("g", H.shape[0], None, f"H has shape {H.shape}")
         sources = 1 if g.ndim == 1 else g.shape[1]
         self._require_room(square, self._found[square][0].origin, n, sources)
         if "weights" in self._found:
             arrays["weights"] = self._columns("weights", len(g), sources, f"g has shape {g.shape}")
         if noise_columns:
-            self._picked = noise_columns
-            noise = self._columns("g", len(g), None, f"g has shape {g.shape}").reshape(len(g), -1)
-            if (
-                noise.shape[1] not in (1, sources)
-                or not ((noise > 0) | np.isnan(g).reshape(len(g), -1)).all()
-            ):
-                problem = "needs a positive noise for each datum, in one column or in one for each"
-                raise self._error(
-                    "g", self._found["g"][0].origin, f"{problem}: check noise_columns"
-                )
+            noise = self._noise(g, noise_columns)
             weights = arrays.get("weights", np.ones(len(g))).reshape(len(g), -1)
-            weights = weights / np.where(noise > 0, noise, np.inf) * np.ones(sources)
-            arrays["weights"] = weights.reshape(g.shape)
+            arrays["weights"] = (weights / noise).reshape(g.shape)
         if "covariance" in self._found:
             arrays["covariance"] = self._dense(self._one("covariance")[1])
         if (gaps := np.isnan(g)).any():
@@ -71,9 +72,10 @@ class Reader:
             is_measured = ~gaps.reshape(len(g), -1)
             arrays["weights"] = (weights * is_measured).reshape(g.shape)
             arrays["g"] = np.where(gaps, 0, g)
-        arrays[coupling] = self._coupling(coupling, n, sources, why)
+        arrays[coupling] = self._coupling(coupling, couplings, n, sources, why)
         if load in self._found:
-            arrays[load] = self._columns(load, n, sources, f"{why} and g has shape {g.shape}")
+            why = f"{why} and g has shape {g.shape}"
+            arrays[load] = self._joined(load, loads, n, sources, why)
         shape = arrays[coupling][0].shape
         for role in {"sigma0", "sigma_exact"} & self._found.keys():
             origin, value = self._one(role)
@@ -86,13 +88,37 @@ class Reader:
             )
         return arrays
 
-    def _all(self, role: str, rows: int | None = None) -> list[tuple[str, Value]]:
+    def _noise(self, g: Value, names: tuple[str, ...]) -> Value:
+        """The standard deviations in these columns of g's table; infinite where g has a gap."""
+        origin = self._found["g"][0].origin
+        if not self._picked or set(names) & set(self._picked):
+            problem = "has noise_columns, so name its other columns, of the data, in `columns`"
+            raise self._error("g", origin, problem)
+        if "covariance" in self._found:
+            problem = "has noise_columns and a covariance, which both give the noise: keep one"
+            raise self._error("g", origin, problem)
+        self._picked, is_gap = names, np.isnan(g).reshape(len(g), -1)
+        noise = self._columns("g", len(g), None, f"g has shape {g.shape}").reshape(len(g), -1)
+        if noise.shape[1] not in (1, is_gap.shape[1]):
+            problem = f"has {noise.shape[1]} noise_columns for {is_gap.shape[1]} source(s)"
+            raise self._error("g", origin, f"{problem}: name one for all, or one for each")
+        if not (is_valid := (noise.real > 0) & (noise.imag == 0) | is_gap).all():
+            row = np.argmin(is_valid.all(1)) + 1
+            problem = f"has no positive noise in row {row}: correct it, or check noise_columns"
+            raise self._error("g", origin, problem)
+        return np.where(is_gap, np.inf, noise.real)
+
+    def _all(self, role: str, rows: int | None = None) -> Items:
         """Each of the role's arrays with its origin; a cell array gives its members."""
         items = []
         allows_gaps = role == "g" and self._gaps_allowed
+        of_g = {
+            "columns": self._picked,
+            "holds_data": True,
+            "sources_differ": self._sources_differ,
+        }
         for origin, load, _ in self._found[role]:
-            of_g = {"columns": self._picked, "holds_data": True} if role == "g" else {}
-            value = load(allows_gaps=allows_gaps, rows=rows, **of_g)
+            value = load(allows_gaps=allows_gaps, rows=rows, **(of_g if role == "g" else {}))
             cells = isinstance(value, list)
             items += [
                 (f"cell {i} of {origin}" if cells else origin, x)
@@ -131,9 +157,12 @@ class Reader:
         return origin, value
 
     def _columns(self, role: str, rows: int, sources: int | None, why: str) -> Value:
+        return self._joined(role, self._all(role, rows), rows, sources, why)
+
+    def _joined(self, role: str, items: Items, rows: int, sources: int | None, why: str) -> Value:
         """A vector, or a column for each source."""
         columns = []
-        for origin, value in self._all(role, rows):
+        for origin, value in items:
             value = self._dense(value)
             if value.size == rows and rows in (*value.shape, 1):  # One source, in any orientation.
                 value = value.ravel()
@@ -145,8 +174,7 @@ class Reader:
             return value
         return self._require(role, origin, value, (rows, sources), why)
 
-    def _coupling(self, role: str, n: int, sources: int, why: str) -> list[Value]:
-        items = self._all(role)
+    def _coupling(self, role: str, items: Items, n: int, sources: int, why: str) -> list[Value]:
         origin, first = items[0]
         if len(items) == 1 and first.ndim == 3:
             # NumPy stacks on the first axis, MATLAB on the last.

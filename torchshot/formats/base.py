@@ -39,6 +39,7 @@ class Options:
     rows: int | None = None  #: How many a table should have, if that is known.
     columns: tuple[str, ...] | None = None  #: The names of those to pick from a table.
     holds_data: bool = False  #: Whether each column of a table will be fitted as a source.
+    sources_differ: bool = False  #: Whether the problem has a matrix or a load for each source.
 
     def __post_init__(self) -> None:
         check_count("max_entries", self.max_entries)

@@ -55,19 +55,20 @@ def read(data: bytes, options: Options) -> Array:
     if has_row_names and values.shape[1] > 1 and _counts_rows(values[:, 0]):
         values, names = values[:, 1:], names[1:]
     if options.holds_data and len(names) > 1:
-        columns.check_sources(names)
+        columns.check_sources(names, options.sources_differ)
     return gaps.with_empty_rows(values, empty_rows, options)
 
 
 def _by_name(data: bytes, options: Options) -> Array:
     names = list(options.columns or ())
-    if not (rows := columns.picked(data, names)):
+    rows, empty_rows = columns.picked(data, names)
+    if not rows:
         raise FormatError("it holds no numbers below its header. Save the table again")
     # A last column keeps a row of gaps from being empty, and a decimal comma from being unclear.
     lines = (";".join([*(cell.replace(";", " ") for cell in row), "0"]) + "\n" for row in rows)
     values = _values("".join(lines).encode(), ";", options, names)[:, :-1]
     options.allow(values.shape)
-    return values
+    return gaps.with_empty_rows(values, empty_rows, options)
 
 
 def _names(titles: list[bytes], separator: str | None, width: int, data: bytes) -> list[str]:
@@ -77,10 +78,14 @@ def _names(titles: list[bytes], separator: str | None, width: int, data: bytes) 
     split = [columns.cells_of(line.decode(errors="replace"), separator) for line in lines]
     rows = [cells[:width] for cells in split if len(cells) >= width and not any(cells[width:])]
     rows = [cells for cells in rows if sum(map(bool, cells)) > width / 2]
+    # Settings, such as "Rate,100,Hz", may stand above the header.
+    settings = [i for i, cells in enumerate(rows) if _is_setting(cells)]
+    if settings and not any(cell[:1].isdigit() for cell in rows[-1]):
+        rows = rows[settings[-1] + 1 :]
     for cells in rows[1:] if titles else ():
         shown = (separator or " ").join(cells)[:60]
         numbers = [bool(_NUMBER.fullmatch(cell.encode())) for cell in cells]
-        if any(numbers) and not all(numbers[1:]) and not any(cell == "1" for cell in cells[1:]):
+        if numbers[0] and not all(numbers) and "1" not in cells[1:]:
             column = numbers.index(False)
             raise FormatError(
                 f"its line {shown!r} has {cells[column]!r} in the column {rows[0][column]!r}, "
@@ -89,6 +94,11 @@ def _names(titles: list[bytes], separator: str | None, width: int, data: bytes) 
         if width > 1 or cells == rows[-2]:
             text.report_doubt(f"its line {shown!r} is taken for a header, and left out.")
     return rows[0] if rows else []
+
+
+def _is_setting(cells: list[str]) -> bool:
+    """Whether a word is followed by a number or a date."""
+    return len(cells) > 1 and cells[0][:1].isalpha() and cells[1][:1].isdigit()
 
 
 def _check_text_columns(lines: list[bytes]) -> None:

@@ -184,7 +184,9 @@ class _Deck:
         found = [(d, int(match[1])) for d, x in FAMILIES.items() if (match := x.fullmatch(name))]
         dimension, count = (1, BEAMS[name[:3]]) if name[:3] in BEAMS else [*found, (0, 0)][0]
         if (kind := KINDS.get(dimension, {}).get(count)) is None:
-            raise FormatError(f"it has elements of the type {name}. Use linear or quadratic solids")
+            raise FormatError(
+                f"it has elements of the type {name}. Use solids such as CPS3, C3D4, C3D8 or C3D10"
+            )
         numbers, width = [int(x) for row in card.rows for x in row], 1 + node_count(kind)
         if len(numbers) % width:
             raise damaged(f"an element of the type {name} lacks nodes")
@@ -204,7 +206,7 @@ class _Deck:
             return [
                 x for row in card.rows for cell in row for x in self._look_up(card.keyword[0], cell)
             ]
-        ranges = [range(int(x[0]), int(x[1]) + 1, int([*x, 1][2])) for x in card.rows]
+        ranges = [range(int(x[0]), int(x[1]) + 1, int([*x, "1"][2])) for x in card.rows]
         if sum(map(len, ranges)) > MOST_GENERATED:
             raise FormatError(f"a set generates more than {MOST_GENERATED:,} members. List fewer")
         return [label for labels in ranges for label in labels]

@@ -1,4 +1,4 @@
-"""Gmsh's formats 2.2 and 4.1, as text or binary.
+"""Gmsh's formats 2.2, 4.0 and 4.1, as text or binary.
 
 meshio loses a group that holds a reversed curve, and cannot read a file in which only some elements
 are in groups. Here, as in format 2.2, an element stands once for each of its groups.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from typing import Any
 
 import meshio
 import numpy as np
@@ -24,33 +25,10 @@ HEADER = re.compile(rb"\$MeshFormat\s+([\d.]+)\s+([01])\s+(\d+)\s*?\n")
 ORDERS = {
     "tetra10": [0, 1, 2, 3, 4, 5, 6, 7, 9, 8],
     "hexahedron27": [
-        *range(9),
-        11,
-        13,
-        9,
-        16,
-        18,
-        19,
-        17,
-        10,
-        12,
-        14,
-        15,
-        22,
-        23,
-        21,
-        24,
-        20,
-        25,
-        26,
+        *range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15, 22, 23, 21, 24, 20, 25, 26,
     ],
-}
+}  # fmt: skip
 Block = tuple[str, Array, Array]  # The kind of element, their nodes' tags, and their groups.
-
-
-def is_known_version(data: bytes) -> bool:
-    header = HEADER.search(data)
-    return header is None or header[1] == b"4.1" or header[1].startswith(b"2")
 
 
 def read(data: bytes) -> meshio.Mesh:
@@ -58,10 +36,15 @@ def read(data: bytes) -> meshio.Mesh:
         raise damaged("its $MeshFormat is not valid")
     order = ">" if data[header.end() : header.end() + 4] == b"\0\0\0\1" else "<"
     sections = _Sections(data, order if header[2] == b"1" else None, int(header[3]))
-    is_old = header[1].startswith(b"2")
-    tags, points = (_nodes_22 if is_old else _nodes_41)(sections.numbers("Nodes", is_old))
-    elements = sections.numbers("Elements", is_old)
-    blocks = _elements_22(elements) if is_old else _elements_41(elements, _entities(sections))
+    if header[1].startswith(b"2"):
+        tags, points = _nodes_22(sections.numbers("Nodes", has_count=True))
+        blocks = _elements_22(sections.numbers("Elements", has_count=True))
+    elif header[1] in (b"4", b"4.0", b"4.1"):
+        is_40 = header[1] != b"4.1"
+        tags, points = (_nodes_40 if is_40 else _nodes_41)(sections.numbers("Nodes"))
+        blocks = _elements_4(sections.numbers("Elements"), _entities(sections, is_40), is_40)
+    else:
+        raise FormatError(f"it is in Gmsh's format {header[1].decode()}. Save it as 4.1 or 2.2")
 
     by_tag, cells, labels = np.argsort(tags), [], []
     for kind, nodes, groups in blocks:
@@ -81,7 +64,7 @@ class _Numbers:
 
     def __init__(self, name: str, body: bytes, order: str | None, size_bytes: int) -> None:
         self._name, self._place, self.is_binary = name, 0, order is not None
-        self._body = body if order else text.flat(body)
+        self._body: Any = body if order else text.flat(body)
         self._types = {"int": f"{order}i4", "size": f"{order}u{size_bytes}", "float": f"{order}f8"}
         self.count = 0  #: In format 2.2, the number on the section's first line.
 
@@ -100,12 +83,12 @@ class _Numbers:
     def records(self, dtype: np.dtype, count: int) -> Array:
         return np.frombuffer(self._body, dtype, count, self._advance(count * dtype.itemsize))
 
-    def nodes(self) -> Array:
-        """Format 2.2's, with a tag and three coordinates in each row."""
+    def nodes(self, count: int, width: int = 3) -> Array:
+        """Rows of a tag and `width` coordinates."""
         if not self.is_binary:
-            return self.take("float", 4 * self.count).reshape(-1, 4)
-        dtype = np.dtype([("tag", self._types["int"]), ("x", self._types["float"], 3)])
-        rows = self.records(dtype, self.count)
+            return self.take("float", (1 + width) * count).reshape(-1, 1 + width)
+        dtype = np.dtype([("tag", self._types["int"]), ("x", self._types["float"], width)])
+        rows = self.records(dtype, count)
         return np.column_stack([rows["tag"], rows["x"]])
 
     def rest(self) -> list[int]:
@@ -153,7 +136,7 @@ def _kind(number: int) -> str:
 
 
 def _nodes_22(numbers: _Numbers) -> tuple[Array, Array]:
-    rows = numbers.nodes()
+    rows = numbers.nodes(numbers.count)
     numbers.finish()
     return rows[:, 0].astype(np.int64), rows[:, 1:]
 
@@ -182,6 +165,16 @@ def _elements_22(numbers: _Numbers) -> list[Block]:
     return [(kind, x[:, tags:], abs(x[:, 0]) * (tags > 0)) for kind, tags, x in tables]
 
 
+def _nodes_40(numbers: _Numbers) -> tuple[Array, Array]:
+    blocks = [np.zeros((0, 4))]
+    for _ in range(numbers.take("size", 2)[0]):
+        _, dimension, is_parametric = numbers.take("int", 3).tolist()
+        blocks.append(numbers.nodes(numbers.one("size"), 3 + dimension * is_parametric)[:, :4])
+    numbers.finish()
+    rows = np.concatenate(blocks)
+    return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+
 def _nodes_41(numbers: _Numbers) -> tuple[Array, Array]:
     tags, points = [np.zeros(0, np.int64)], [np.zeros((0, 3))]
     for _ in range(numbers.take("size", 4)[0]):
@@ -193,11 +186,13 @@ def _nodes_41(numbers: _Numbers) -> tuple[Array, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _entities(sections: _Sections) -> dict[tuple[int, int], list[int]]:
+def _entities(sections: _Sections, is_40: bool) -> dict[tuple[int, int], list[int]]:
     """The groups of each entity, by its dimension and tag. In a negative one, it is reversed."""
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
     for name in (x for x in ("Entities", "PartitionedEntities") if sections.get(x) is not None):
         numbers, is_partitioned = sections.numbers(name), name != "Entities"
+        if is_partitioned and is_40:
+            raise FormatError("it has partitions, in Gmsh's format 4.0. Save it as 4.1")
         if is_partitioned:
             numbers.take("int", 2 * numbers.take("size", 2)[1])
         for dimension, count in enumerate(numbers.take("size", 4).tolist()):
@@ -206,22 +201,24 @@ def _entities(sections: _Sections) -> dict[tuple[int, int], list[int]]:
                 if is_partitioned:
                     parent_dimension, _ = numbers.take("int", 2)
                     numbers.take("int", numbers.one("size"))
-                numbers.take("float", 6 if dimension else 3)
+                numbers.take("float", 6 if dimension or is_40 else 3)
                 own = numbers.take("int", numbers.one("size")).tolist()
                 groups[dimension, tag] = own if parent_dimension == dimension else []
                 numbers.take("int", numbers.one("size") if dimension else 0)
     return groups
 
 
-def _elements_41(numbers: _Numbers, groups: dict[tuple[int, int], list[int]]) -> list[Block]:
+def _elements_4(
+    numbers: _Numbers, groups: dict[tuple[int, int], list[int]], is_40: bool
+) -> list[Block]:
     found = []
-    for _ in range(numbers.take("size", 4)[0]):
-        dimension, entity, number = numbers.take("int", 3).tolist()
+    for _ in range(numbers.take("size", 2 if is_40 else 4)[0]):
+        first, second, number = numbers.take("int", 3).tolist()
+        dimension, entity = (second, first) if is_40 else (first, second)
         kind, count = _kind(number), numbers.one("size")
         width = 1 + node_count(kind)
-        found.append(
-            (dimension, entity, kind, numbers.take("size", count * width).reshape(-1, width))
-        )
+        rows = numbers.take("int" if is_40 else "size", count * width).reshape(-1, width)
+        found.append((dimension, entity, kind, rows))
     numbers.finish()
     top, blocks = max((dimension for dimension, *_ in found), default=0), []
     for dimension, entity, kind, rows in found:

@@ -105,9 +105,12 @@ def _find(numbers: Array | None, members: list[Array], entities: Array, name: st
     """For each row of the `members`, the index of the row of `entities` with the same nodes."""
     found = []
     for block in members:
-        block = _as_sets(block if numbers is None else numbers[block], entities.shape[1])
+        if block.shape[1] != entities.shape[1]:  # Such as triangles among hexahedra.
+            found.append(np.full(len(block), -1))
+            continue
+        block = np.sort(block if numbers is None else numbers[block], 1)
         near = np.flatnonzero(np.isin(entities, block).all(1))
-        both = np.concatenate([_as_sets(entities[near], block.shape[1]), block])
+        both = np.concatenate([np.sort(entities[near], 1), block])
         labels = np.unique(both, axis=0, return_inverse=True)[1].ravel()
         places = np.full(len(both), -1)
         places[labels[: len(near)]] = near
@@ -118,13 +121,6 @@ def _find(numbers: Array | None, members: list[Array], entities: Array, name: st
             "or volume a physical group, and embed inner boundaries in them"
         )
     return indices
-
-
-def _as_sets(rows: Array, width: int) -> Array:
-    """Sorted, with −2 for a repeated node. scikit-fem repeats one in a wedge's triangles."""
-    rows = np.sort(np.pad(rows, ((0, 0), (0, max(width - rows.shape[1], 0))), "edge"), 1)
-    rows[:, 1:][rows[:, 1:] == rows[:, :-1]] = -2
-    return np.sort(rows, 1)
 
 
 def _oriented(mesh: skfem.Mesh, members: list[Array], name: str) -> Array:

@@ -10,6 +10,7 @@ import lzma
 import re
 import zlib
 from itertools import pairwise
+from typing import Literal
 from xml.etree import ElementTree
 
 import meshio
@@ -129,11 +130,12 @@ class _Legacy:
             offsets = self.values(first, self.line()[1])
             return np.diff(offsets), self.values(second, self.line()[1])
         values, starts, place = self.values(second, "int"), [], 0
-        for size in (listed := values.tolist(),) * first:
-            if place >= len(listed) or size[place] < 0:
+        listed = values.tolist()
+        for _ in range(first):
+            if place >= len(listed) or listed[place] < 0:
                 raise damaged("its list of cells is shorter than it declares")
             starts.append(place)
-            place += 1 + size[place]
+            place += 1 + listed[place]
         return values[starts], np.delete(values, starts)
 
     def attribute(self, words: list[str], arrays: dict[str, Array]) -> bool:
@@ -146,7 +148,7 @@ class _Legacy:
         elif key == "SCALARS":
             if (self.line(advances=False) or [""])[0].upper() == "LOOKUP_TABLE":
                 self.line()
-            self._keep(arrays, words[1], self.values(count * int([*words, 1][3]), words[2]))
+            self._keep(arrays, words[1], self.values(count * int([*words, "1"][3]), words[2]))
         elif key == "FIELD":
             for _ in range(int(words[2])):
                 name, width, rows, kind = self.line()
@@ -200,7 +202,7 @@ class _Decoder:
     """Reads the arrays of a file with this `root`, and with these `appended` data."""
 
     def __init__(self, root: ElementTree.Element, appended: bytes, is_raw: bool) -> None:
-        self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
+        self._order: Literal["<", ">"] = ">" if root.get("byte_order") == "BigEndian" else "<"
         self._size = self._dtype(root.get("header_type", "UInt32"))
         self._compressor, self._appended, self._is_raw = root.get("compressor"), appended, is_raw
         if self._compressor not in (None, "", "vtkZLibDataCompressor", "vtkLZMADataCompressor"):
