@@ -134,3 +134,78 @@ def test_a_missing_datum_needs_no_prediction():
 def test_mistakes_are_named(options, message):
     with pytest.raises(ts.InputError, match=message):
         ts.invert(PDE.problem(H, np.zeros((60, 8)), **options), prior=PRIOR)
+
+
+LINE = np.vander(np.linspace(0.1, 1, 6), 2)
+SLOPES = np.array([2.0, 1.0])
+
+
+def fitted(transform, factor=1, change=lambda g: g, **options):
+    """A line's two numbers, from exact data through `transform` and then `change`."""
+    g = change(transform(torch.tensor(factor * LINE @ SLOPES)).numpy())
+    options = {"noise": 0.1, "transform": transform} | options
+    problem = ts.LinearProblem(np.zeros((6, 6)), factor * LINE, np.eye(6), g, **options)
+    return ts.invert(problem, [1.5, 1.2], steps=15).sigma
+
+
+def polar(y):
+    return torch.stack([y.abs().log(), y.angle()])
+
+
+@pytest.mark.parametrize(
+    ("transform", "options"),
+    [
+        (torch.fft.rfft, {}),  # Complex data of a real table.
+        (lambda y: y.log_(), {}),
+        (lambda y: (y[:, None] - y).abs().log() + y, {"weights": 1 - np.eye(6)}),
+        (lambda y: (y - 1.45).sqrt(), {"weights": [0, 0, 1, 1, 1, 1]}),
+        (lambda y: polar(y).view(2, 3, 2), {"factor": 1j, "noise": [0.1, 0.01]}),
+        (lambda y: (y / torch.tensor(-LINE @ SLOPES)).log(), {"factor": -1 + 0j}),
+    ],
+)
+def test_awkward_transforms_are_fitted_without_a_warning(transform, options, caplog):
+    assert gap(fitted(transform, **options), SLOPES) < 1e-3
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("transform", "options", "message"),
+    [
+        (lambda y: y / y.mean().item(), {}, "autograd does not see"),
+        (torch.log, {"factor": 1j, "change": np.real}, "fitted to zero"),
+        (torch.abs, {"factor": 1j, "change": lambda g: g + 1j}, "cannot fit it"),
+        (polar, {"factor": -1j, "change": lambda g: g % (2 * np.pi)}, "6 phase(s)"),
+    ],
+)
+def test_likely_mistakes_get_one_warning(transform, options, message, caplog):
+    fitted(transform, **options)
+    assert caplog.text.count(message) == 1
+
+
+def test_a_transform_without_a_derivative_is_named():
+    with pytest.raises(ts.InputError, match="transform's derivative is NaN"):
+        fitted(lambda y: (y - y[0]).sqrt())
+
+
+def with_a_fill_value(value):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 20)
+    K = np.exp(-10 * abs(rng.uniform(size=(60, 1)) - x))
+    g = K @ np.sin(5 * x) + 0.05 * rng.normal(size=60)
+    g[3] = value
+    return ts.LinearProblem(np.zeros((20, 20)), np.eye(20), K, g, noise=0.05, loss="huber")
+
+
+@pytest.mark.parametrize("alpha", [1.0, "discrepancy", "gcv"])
+def test_the_size_of_an_outlier_does_not_matter(alpha):
+    """Beyond its threshold, Huber's loss pulls alike."""
+    near, far = (
+        ts.invert(with_a_fill_value(x), prior=ts.Tikhonov(), alpha=alpha) for x in (-20, -1e8)
+    )
+    assert near.status == far.status == "converged"
+    assert gap(far.sigma, near.sigma) < 0.01
+    assert gap(far.sigma, np.sin(5 * np.linspace(0, 1, 20))) < 0.7
+
+
+def test_an_outlier_that_hides_the_other_data_is_refused():
+    with pytest.raises(ts.InputError, match="mask it"):
+        with_a_fill_value(1e30)

@@ -63,23 +63,24 @@ def update_alpha(model: Model, choose: Callable[[Model, bool], Choice]) -> Model
 
 def choose_by_spectrum(model: DenseModel, is_discrepancy: bool) -> Choice:
     """With a stored Jacobian, the linearised problem is known for every α."""
-    (count, of_outliers), spectrum = model.inliers, model.curvature.spectrum
+    count, spectrum = model.inliers.count, model.curvature.spectrum
     if not is_discrepancy:
         return by_cross_validation(_curve_at(model), count)
     gradients = model.state.inner.gradient.double(), model.prior_gradient
-    misfit = model.misfit - of_outliers
+    misfit = model.inliers.chi_squared / 2
     return by_discrepancy(spectrum, gradients, misfit, count / 2, model.method.alpha)
 
 
 def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
     """Without one, solves tell how the next step's misfit and freedom change with log α."""
     model = model.with_method(cg_steps=MOST_PRODUCTS)
-    alpha, largest, (count, of_outliers) = model.method.alpha, model.method.largest, model.inliers
+    alpha, largest, fit = model.method.alpha, model.method.largest, model.inliers
+    count, of_inliers = fit.count, (fit.chi_squared if is_discrepancy else fit.reweighted) / 2
     change, curvature = model.move().change, model.curvature
     pull = curvature.of_prior(change)
-    misfit = model.cost - of_outliers - model.move().decrease
+    misfit = of_inliers + alpha * model.prior_value - model.move().decrease
     misfit -= alpha * (model.prior_value + (model.prior_gradient + pull / 2) @ change).item()
-    misfit = max(misfit, LEAST * model.misfit)
+    misfit = max(misfit, LEAST * of_inliers)
     loads = (model.prior_gradient + pull)[:, None]
     if not is_discrepancy:
         loads = torch.cat([loads, model.probes(PROBES)], 1)
@@ -112,7 +113,7 @@ def _curve_at(model: DenseModel) -> LCurve:
     if not model.data.is_robust:
         return curve_of(spectrum, residual, unreached, model.prior_value, model.prior_gradient)
     # The outliers' share is taken to stay, which holds only while they are not being fitted.
-    misfit = model.misfit - model.inliers[1]
+    misfit = model.inliers.reweighted / 2
     unreached = misfit - residual.square().sum().item() / 2
     curve = curve_of(spectrum, residual, unreached, model.prior_value, model.prior_gradient)
     return LCurve(

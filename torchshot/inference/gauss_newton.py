@@ -42,7 +42,7 @@ def gauss_newton_step(model: DenseModel) -> DenseModel:
 
     method = model.method
     is_stale = method.failures or (method.age and (not went_well or method.age >= OLDEST))
-    is_stale = is_stale or model.size < FAR_FALLEN * method.point.misfit
+    is_stale = is_stale or model.whole_size < FAR_FALLEN * method.point.misfit
     if is_stale and not model.state.problem.is_linear:
         model = update_jacobian(model)
     else:

@@ -20,6 +20,7 @@ from torchshot.inference.state import GaussNewtonState, JacobianPoint
 from torchshot.linalg.norms import norm
 from torchshot.linalg.operator import Array
 from torchshot.linalg.quadratic import two_loops
+from torchshot.problems.data import Fit
 from torchshot.solvers import Prior, State
 from torchshot.solvers.objective import Bounds, DataSizes, Objective, robust_fit
 from torchshot.solvers.prior_model import PriorModel
@@ -75,8 +76,8 @@ class QuadraticModel(ABC):
         )
         self.misfit = float(state.inner.misfit)
         self.cost = self.misfit + self.method.alpha * self.prior_value
-        #: What decreases are measured against. It is the cost, unless the prior is negative.
-        self.size = self.misfit + self.method.alpha * abs(self.prior_value)
+        #: The cost, unless the prior is negative.
+        self.whole_size = self.misfit + self.method.alpha * abs(self.prior_value)
 
     def at(self, state: State) -> Self:
         """The model at another `state` of the same run."""
@@ -92,15 +93,19 @@ class QuadraticModel(ABC):
         return self.matrices.remembered("data", (problem,), lambda: DataSizes.of(problem, fields))
 
     @cached_property
-    def inliers(self) -> tuple[float, float]:
-        """The number of data that are no outliers, and the misfit beyond half of their χ²."""
+    def inliers(self) -> Fit:
+        """How the data fit, apart from any outliers of a robust loss."""
         state = self.state
         fit = robust_fit(state.problem, state.inner.fields) if self.data.is_robust else None
-        return (
-            (self.data.count, 0.0)
-            if fit is None
-            else (fit.count, self.misfit - fit.chi_squared / 2)
-        )
+        return fit or Fit(2 * self.misfit, self.data.count, 2 * self.misfit)
+
+    @cached_property
+    def size(self) -> float:
+        """What decreases are measured against. Gross outliers would dwarf all that σ can change."""
+        if not self.data.is_robust:
+            return self.whole_size
+        misfit = min(self.misfit, max(self.inliers.reweighted, self.inliers.count) / 2)
+        return misfit + self.method.alpha * abs(self.prior_value)
 
     @cached_property
     def gradient(self) -> Tensor:

@@ -86,7 +86,7 @@ class Posterior:
         if estimates_noise:
             informed = self.informed
             plain = 2 * self._misfit, DataSizes.of(problem, exact.fields).count
-            chi_squared, count = robust_fit(problem, exact.fields) or plain
+            chi_squared, count = (robust_fit(problem, exact.fields) or plain)[:2]
             if not count > informed + LEAST_FREEDOM:
                 raise InputError("The data are matched exactly, so they tell nothing of the noise.")
             self.noise_factor = math.sqrt(chi_squared / (count - informed))

@@ -17,7 +17,7 @@ from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.sparse import Sparse
 from torchshot.linalg.structure import independent_columns, is_always_hermitian
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import Data, Measured
+from torchshot.problems.data import Data, Measured, like_the_table
 from torchshot.problems.equation import Equation, LinearSystem
 from torchshot.problems.inner_solver import InnerSolver as InnerSolver
 from torchshot.problems.layout import Layout
@@ -70,8 +70,9 @@ class CoefficientProblem(ComposedProblem):
         device: torch.device | str | None = None,
         backend: str = "native",
     ) -> None:
-        place = Placement.of([terms, f, H, g], dtype, device, backend)
-        place = Placement.of([terms, constant, f, H, g], place.dtype, place.device, place.backend)
+        inputs = [terms, f, H, like_the_table(g, transform)]
+        place = Placement.of(inputs, dtype, device, backend)
+        place = Placement.of([*inputs, constant], place.dtype, place.device, place.backend)
         equation = CoefficientEquation(sp.coo_array(terms), constant, f, place)
         options = Measured(
             weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance

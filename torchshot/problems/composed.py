@@ -261,16 +261,7 @@ class ComposedProblem(Problem):
             return fields
         solver = self.exact_solver(sigma, anchor)
         u = solver.state(u)
-        with torch.no_grad():
-            is_bad = ~self.data.weighted(self.observation(u)).isfinite()
-        if self.data.weights is not None:
-            is_bad &= self.data.weights != 0
-        if is_bad.any():
-            raise InputError(
-                f"transform gives NaN or infinity at the first guess, for {int(is_bad.sum())} "
-                f"of the data, first at index {is_bad.nonzero()[0].tolist()}: start from another "
-                "sigma, or give those data a weight of zero."
-            )
+        self.observation.check(u, self.data)
         return join_fields(u, q, solver.anchor)
 
     def _inner_steps(

@@ -22,13 +22,16 @@ log = logging.getLogger(__name__)
 # With a robust loss, a residual counts as noise up to the first of these many deviations, and not
 # at all from the second on. Gaussian noise then has this mean square.
 INLIER, OUTLIER, INLIERS_SQUARE = 3.0, 5.0, 0.99556
+MEDIAN_SIZE = 0.6745  # Of Gaussian noise, in deviations.
+ROUNDING_SHARE = 1.0  # Of a misfit, where each datum adds about a half.
 
 
 class Fit(NamedTuple):
     """How data fit, apart from any outliers. Noise alone gives a `chi_squared` of about `count`."""
 
     chi_squared: float
-    count: float
+    count: float  # type: ignore[assignment]
+    reweighted: float  #: χ² with the loss's weights, which is what a step's model can lower.
 
 
 class Measured(TypedDict):
@@ -89,9 +92,14 @@ class Data:
     ) -> None:
         is_function = is_function_of_state(observe)
         self._place = Placement.of([None if is_function else observe, g], dtype, device, backend)
-        self.observe = observe if is_function else self._place.operator(observe, "H")
+        place = self._place
+        if transform is not None:  # Complex data may come from a real table, as by an FFT.
+            inputs = [None if is_function else observe]
+            place = Placement.of(inputs, dtype or place.dtype.to_real(), place.device, backend)
+        placed: Any = observe if is_function else place.operator(observe, "H")
+        self.observe = placed
         #: H as an operator, if the data are Hu; None with a function or a transform.
-        self.H: Operator | None = None if is_function or transform is not None else self.observe
+        self.H: Operator | None = None if is_function or transform is not None else placed
         if transform is not None and not callable(transform):
             raise InputError(f"transform is a {type(transform).__name__}: pass a torch function.")
         if noise is not None and covariance is not None:
@@ -254,10 +262,17 @@ class Data:
         """That of the `predicted` data. A robust loss leaves out a minority of outliers."""
         residual = self.residual(predicted)
         sizes = _parts(residual if self.weights is None else residual[self.weights != 0]).abs()
-        shares = ((OUTLIER - sizes.double()) / (OUTLIER - INLIER)).clamp(0, 1)
-        if not self.is_robust or shares.sum() < sizes.numel() / 2:
-            return Fit(float(sizes.double().square().sum()), sizes.numel())
-        return Fit(float((shares * sizes**2).sum()) / INLIERS_SQUARE, float(shares.sum()))
+        sizes = sizes.double()
+        if not self.is_robust:
+            return Fit(total := float(sizes.square().sum()), sizes.numel(), total)
+        shares = _inlier_shares(sizes)
+        if shares.sum() < sizes.numel() / 2:  # Most miss the noise, so their own spread stands in.
+            shares = _inlier_shares(sizes * (MEDIAN_SIZE / sizes.flatten().neg().median().neg()))
+        squares, weights = shares * sizes**2, self.loss.weights(sizes)
+        reweighted = squares if weights is None else weights * squares
+        return Fit(
+            float(squares.sum()) / INLIERS_SQUARE, float(shares.sum()), float(reweighted.sum())
+        )
 
     def _take(self, g: ArrayLike) -> None:
         g, kept = without_mask(g)
@@ -278,6 +293,18 @@ class Data:
         if not self.g.is_meta:
             self._check_range()
         self._correlate()
+        if self.is_robust and self.is_noise_known and not self.g.is_meta:
+            self._check_fill_values()
+
+    @torch.no_grad()
+    def _check_fill_values(self) -> None:
+        """Refuse an outlier so large that the misfit's rounding hides the other data."""
+        largest, eps = self.scaled(self.g).abs().max(), torch.finfo(self.g.dtype).eps
+        if eps * min(largest, self.loss.value(largest[None])[0]) > ROUNDING_SHARE:
+            raise InputError(
+                f"A datum is {largest:.1e} times the noise, so in {self.g.dtype} it hides the "
+                "others even from a robust loss: mask it, or give it a weight of zero."
+            )
 
     def _correlate(self) -> None:
         if self._covariance is not None:
@@ -314,11 +341,11 @@ class Data:
     def _like_g(self, values: ArrayLike, name: str) -> Tensor:
         real = Placement(self._place.dtype.to_real(), self._place.device)
         given = factors = real.tensor(values, name)
-        if factors.ndim == 1 and len(self.shape) == 2:
-            factors = factors[:, None]
+        by_row = tuple(size if axis == 0 else 1 for axis, size in enumerate(self.shape))
+        if factors.ndim == 1 and len(self.shape) > 1:
+            factors = factors.reshape(-1, *by_row[1:])
         if factors.ndim == 2 and len(self.shape) == 1 and factors.shape[1] == 1:
             factors = factors[:, 0]
-        by_row = (*self.shape[:1], 1)[: len(self.shape)]
         if (factors < 0).any():
             raise InputError(f"{name} has a negative entry: pass only non-negative numbers.")
         if factors.shape not in ((), self.shape, by_row):
@@ -329,6 +356,10 @@ class Data:
         return self._as_stored(factors.expand(self.shape))
 
 
+def _inlier_shares(sizes: Tensor) -> Tensor:
+    return ((OUTLIER - sizes) / (OUTLIER - INLIER)).clamp(0, 1)
+
+
 def _parts(values: Tensor) -> Tensor:
     """With a last axis for the real part, and for any imaginary one."""
     return torch.view_as_real(values.resolve_conj()) if values.is_complex() else values[..., None]
@@ -336,6 +367,13 @@ def _parts(values: Tensor) -> Tensor:
 
 def _from_parts(parts: Tensor) -> Tensor:
     return parts[..., 0] if parts.shape[-1] == 1 else torch.complex(parts[..., 0], parts[..., 1])
+
+
+def like_the_table(g: ArrayLike, transform: object) -> ArrayLike | None:
+    """`g`, if it tells the dtype of the state. After a transform, a complex one does not."""
+    if transform is None:
+        return g
+    return None if Placement.of([g]).dtype.is_complex else g
 
 
 def is_function_of_state(observe: object) -> bool:

@@ -13,7 +13,7 @@ from torchshot.linalg.factorize import Inverse, factorize
 from torchshot.linalg.operator import Chain, Identity, IdentityMinus, Operator, to_numpy
 from torchshot.linalg.store import digest
 from torchshot.problems.composed import ComposedProblem
-from torchshot.problems.data import Data, Measured
+from torchshot.problems.data import Data, Measured, like_the_table
 from torchshot.problems.inner_solver import InnerSolver
 from torchshot.problems.inner_solver import Inverted as Inverted
 from torchshot.problems.loss import Loss
@@ -71,7 +71,7 @@ class LinearProblem(ComposedProblem):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
     ) -> None:
-        place = Placement.of([B, M, H, g, F], dtype, device, backend)
+        place = Placement.of([B, M, H, like_the_table(g, transform), F], dtype, device, backend)
         options = Measured(
             weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
         )
@@ -124,7 +124,9 @@ class LinearProblem(ComposedProblem):
             device: By default, that of the input tensors.
         """
         matrix = P.operator if isinstance(P, Inverted) else P
-        place = Placement.of([A, matrix, C, H, g, f], dtype, device, backend)
+        place = Placement.of(
+            [A, matrix, C, H, like_the_table(g, transform), f], dtype, device, backend
+        )
         options = Measured(
             weights=weights, noise=noise, transform=transform, loss=loss, covariance=covariance
         )

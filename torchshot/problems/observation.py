@@ -17,6 +17,7 @@ from torchshot.linalg.operator import Operator, Selection, lasting, to_numpy
 from torchshot.problems.data import Data
 from torchshot.problems.equation import OPAQUE, followed
 from torchshot.problems.layout import Layout, LiveBlock, current
+from torchshot.problems.transform_checks import check_transform, require_finite
 
 FEW_TOUCHED = 0.2  # Of the state's rows.
 
@@ -50,6 +51,9 @@ class Observation(ABC):
     @abstractmethod
     def table(self, u: Tensor) -> Table:
         """One with few rows, which gives the value and the derivative at `u`."""
+
+    def check(self, u: Tensor, data: Data) -> None:  # noqa: B027
+        """Name what keeps it from fitting the `data`, at the state `u` of a first guess."""
 
     def as_linear(self) -> LinearObservation | None:
         """Itself, if it is a matrix."""
@@ -189,6 +193,8 @@ class Transformed(Observation):
     With `is_vector`, the user's u has no axis for the sources, and neither has the table.
     """
 
+    _is_checked = False
+
     def __init__(self, inner: Observation, data: Data, like: Tensor, is_vector: bool) -> None:
         self._inner, self._shape, self._is_vector = inner, data.shape, is_vector
         self._transform: Any = data.transform
@@ -223,6 +229,14 @@ class Transformed(Observation):
         H, finish = self._inner.table(u)
         return Table(H, lambda seen: self._apply(finish(seen)))
 
+    @torch.no_grad()
+    def check(self, u: Tensor, data: Data) -> None:
+        table = self._inner(u.detach())
+        require_finite(self._apply(table), data)
+        if not self._is_checked:
+            check_transform(self._apply, table, data)
+            self._is_checked = True
+
     def _evaluation(self, table: Tensor) -> Evaluation:
         try:
             return Evaluation(self._apply, table)
@@ -231,9 +245,10 @@ class Transformed(Observation):
             raise InputError(OPAQUE.format(variable="y", function="transform")) from error
 
     def _apply(self, table: Tensor) -> Tensor:
+        table = table.clone()  # The transform may write to it.
+        first = table.grad_fn
         # A zero, as at a fixed DOF, may have a logarithm that goes unused. Its derivative is 0/0.
         if table.requires_grad and (is_zero := table == 0).any():
-            table = table.clone()
             table.register_hook(lambda x: torch.where(is_zero & x.isnan(), 0, x))
         result = self._transform(table[:, 0] if self._is_vector else table)
         if not isinstance(result, Tensor):
@@ -245,8 +260,30 @@ class Transformed(Observation):
                 f"g has shape {self._shape}, but transform gives {tuple(result.shape)} for a table "
                 f"of shape {tuple(table.shape)}: pass g in the shape of its result."
             )
+        if result.requires_grad and not (is_finite := result.isfinite()).all():
+            _silence_unused(result, first)  # Missing data, whose NaN must not reach the others.
+            result = torch.where(is_finite, result, result.detach())
         precision = table.dtype.to_complex() if result.is_complex() else table.dtype.to_real()
         return result.reshape(self._shape).to(precision)
+
+
+def _silence_unused(result: Tensor, first: Any) -> None:
+    """Make 0 · ∞ = 0 in the entrywise backward steps from `result` to the node `first`."""
+
+    def hook(pulled: tuple[Any, ...], seeds: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        if len(seeds) != 1 or (seed := seeds[0]) is None:
+            return None
+        return tuple(
+            x if x is None or x.shape != seed.shape else x.masked_fill((seed == 0) & x.isnan(), 0)
+            for x in pulled
+        )
+
+    seen, pending = {first, None}, [result.grad_fn]
+    while pending:
+        if (node := pending.pop()) not in seen and node is not None and node.next_functions:
+            seen.add(node)
+            node.register_hook(hook)
+            pending += [source for source, _ in node.next_functions]
 
 
 def _in_field_of(x: Tensor, dtype: torch.dtype) -> Tensor:

@@ -20,7 +20,7 @@ from torchshot.linalg.blocks import add_outer, block_width
 from torchshot.linalg.convert import as_operator
 from torchshot.linalg.factorize import Inverse
 from torchshot.linalg.norms import from_real_view, random_like, real_view
-from torchshot.linalg.operator import Columnwise, Operator, to_numpy
+from torchshot.linalg.operator import Columnwise, Operator, Selection, to_numpy
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.data import Data
 from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization, followed
@@ -197,7 +197,7 @@ class _FromMatrices(_AtPoint):
         self.residual = real_view(residual.T[self._counts.T])
         scales = weights.real if self._mixing is None else torch.ones_like(residual.real)
         self._scales = scales.T[self._counts.T].repeat_interleave(1 + self._u.is_complex())
-        self._width, self.state_size = block_width(len(self._u)), self._u.numel()
+        self._width = block_width(len(self._u))
         sensors, by_columns = len(self._counts), self.n_sigma * self._sources
         self._solver.prepare_for(min(sensors, by_columns), self._u)
         self.work = self._estimate(min(sensors * self._copies, by_columns))
@@ -354,6 +354,8 @@ class _Combined(Sensitivity):
         is_read.view(-1)[0] = True
         self._read = is_read.flatten().repeat_interleave(1 + seen.is_complex()).nonzero()[:, 0]
         self._entries = len(pulled)
+        # By a pullback. That of an observation function passes through the whole state.
+        self._held = max(self._entries, u.numel() if isinstance(table.H, Selection) else 0)
         sensors = is_read.any(0)
         H = table.H if sensors.all() else table.H.take_rows(np.flatnonzero(to_numpy(sensors)))
         self._table = of_rows(_Rows(H, None, is_read.T[sensors], seen.T[sensors]))
@@ -398,7 +400,7 @@ class _Combined(Sensitivity):
     @cached_property
     def _S(self) -> Any:
         count, parts = len(self.residual), []
-        height = max(ENTRIES_AT_ONCE // max(self._entries, count, self._table.state_size), 1)
+        height = max(ENTRIES_AT_ONCE // max(self._held, count), 1)
         for first in range(0, count, height):
             units = self.residual.new_zeros(min(height, count - first), count)
             units[:, first:].fill_diagonal_(1)

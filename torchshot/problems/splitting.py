@@ -182,7 +182,7 @@ def checked_operators(
     if data.transform is None:
         sources = data.g.shape[1]
     else:  # g no longer tells.
-        columns = np.shape(load)[1] if np.ndim(load) == 2 else 1
+        columns = np.shape(load)[1] if load is not None and np.ndim(load) == 2 else 1
         sources = len(coupling) if listed and len(coupling) > 1 else columns
 
     if listed and len(coupling) not in (1, sources):
