@@ -15,7 +15,8 @@ NAMES = [module.name for module in MODULES if module.name not in ("__main__", "h
 
 def study_of(name: str) -> type[Study]:
     module = importlib.import_module(f"experiments.studies.{name}")
-    return next(kind for kind in Study.__subclasses__() if kind.__module__ == module.__name__)
+    kinds = (x for x in vars(module).values() if isinstance(x, type) and issubclass(x, Study))
+    return next(kind for kind in kinds if kind.__module__ == module.__name__)
 
 
 def main() -> None:

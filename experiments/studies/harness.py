@@ -33,6 +33,7 @@ class Study(ABC):
     rival: str  #: The name of the rival's method.
     goal: float | None = None  #: The cost at the finish line. By default, 0.01% above the least.
     is_complex = False
+    is_rival_torchshot = False  #: If so, both sides get all threads and the compiled code.
 
     @abstractmethod
     def __init__(self, is_small: bool = False) -> None: ...
@@ -46,6 +47,10 @@ class Study(ABC):
     @abstractmethod
     def cost(self, sigma: Array) -> float:
         """By the rival's code."""
+
+    def rivals_cost(self, sigma: Array) -> float:
+        """The rival's, if it states the study in another way. Each side races on its own cost."""
+        return self.cost(sigma)
 
     def remark(self, sigma: Array) -> str:
         """What else there is to say of a side's σ at the finish line."""
@@ -71,7 +76,7 @@ def timed(study: Study, is_rival: bool) -> tuple[list[Step], float]:
         steps.append(Step(time.perf_counter() - began, sigma.copy(), cost))
         return study.goal is not None and cost <= study.goal
 
-    if is_rival:
+    if is_rival and not study.is_rival_torchshot:
         threadpool_limits(1)  # More BLAS threads only slow SuperLU down.
     else:
         load_compiled_code(study.is_complex)
@@ -88,10 +93,11 @@ def race(study: Study) -> list[str]:
     for name, is_rival in ("torchshot", False), (study.rival, True):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             runs[name] = pool.apply(timed, (study, is_rival))
-    least = min(study.cost(steps[-1].sigma) for steps, _ in runs.values())
-    goal, rows, own = study.goal or (1 + CLOSE) * least, [], math.nan
+    ends, rows, own = [steps[-1].sigma for steps, _ in runs.values()], [], math.nan
     for name, (steps, peak) in runs.items():
-        finishers = (x for x in steps if x.cost <= goal and study.cost(x.sigma) <= goal)
+        cost = study.cost if name == "torchshot" else study.rivals_cost
+        goal = study.goal or (1 + CLOSE) * min(map(cost, ends))
+        finishers = (x for x in steps if x.cost <= goal and cost(x.sigma) <= goal)
         if (step := next(finishers, None)) is None:
             rows.append(f"{name} | not reached | | {peak:.1f} |")
             continue

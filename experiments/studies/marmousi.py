@@ -41,16 +41,23 @@ class Marmousi(Study):
         self.H = sp.eye_array(len(x), format="csr")[receivers]
         self.f = self.H[:: max(len(receivers) // sources, 1)].T.toarray()
 
-        rng, waves = np.random.default_rng(0), _Waves(self.basis)
-        sigma, self.g, self.noise = -2 * np.log(self.velocity), [], []
-        for frequency in FREQUENCIES:
-            clean = self.H @ waves.solver(sigma, frequency)[0](self.f + 0j)
+        rng, self.g, self.noise = np.random.default_rng(0), [], []
+        for clean in self.tables(-2 * np.log(self.velocity)):
             self.noise.append(NOISE * np.sqrt(np.mean(abs(clean) ** 2)))
             first, second = rng.normal(size=(2, *clean.shape))
             self.g.append(clean + self.noise[-1] * (first + 1j * second))
         self.goal = OVER_NOISE * sum(g.size for g in self.g)
 
-    def stated(self) -> tuple[Any, Any]:
+    def tables(self, sigma: Array) -> list[Array]:
+        """Hu at each frequency, by the rival's code."""
+        waves = _Waves(self.basis)
+        return [self.H @ waves.solver(sigma, each)[0](self.f + 0j) for each in FREQUENCIES]
+
+    def measured(self, number: int) -> dict[str, Any]:
+        """The data of one frequency, as arguments of `pde.problem`."""
+        return {"g": self.g[number], "noise": self.noise[number]}
+
+    def stated(self, measured: Callable[[int], dict[str, Any]] | None = None) -> tuple[Any, Any]:
         """The problem and the prior."""
         import torch
 
@@ -58,7 +65,7 @@ class Marmousi(Study):
         from torchshot import fem
 
         basis, edge, parts = self.basis, self.basis.boundary(), []
-        for frequency, g, noise in zip(FREQUENCIES, self.g, self.noise, strict=True):
+        for number, frequency in enumerate(FREQUENCIES):
             omega = 2 * np.pi * frequency
 
             def waves(u: Any, v: Any, w: Any, omega: float = omega) -> Any:
@@ -68,7 +75,7 @@ class Marmousi(Study):
                 return -1j * omega * torch.exp(w.sigma / 2) * u * v
 
             pde = fem.PDE(waves, basis, basis, f=self.f, boundary=[(edge, absorbing)])
-            parts.append(pde.problem(self.H, g, noise=noise))
+            parts.append(pde.problem(self.H, **(measured or self.measured)(number)))
         return ts.Joint(parts), WEIGHT * fem.H1(basis, mean=self.start)
 
     def by_torchshot(self, report: Report) -> None:

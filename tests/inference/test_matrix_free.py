@@ -219,11 +219,12 @@ def test_the_bar_moves_before_the_first_step(monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_both_sides_of_a_study_reach_one_cost(name):
-    study, costs = study_of(name)(is_small=True), []
+    study, ends = study_of(name)(is_small=True), []
     for side in study.by_torchshot, study.by_rival:
         steps = []
         with torch.enable_grad():
             side(lambda sigma, cost, steps=steps: steps.append((sigma.copy(), cost)))
-        costs.append(study.cost(steps[-1][0]))
-        assert steps[-1][1] == pytest.approx(costs[-1], rel=1e-4)
-    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
+        ends.append(steps[-1])
+    for cost, (sigma, reported) in zip((study.cost, study.rivals_cost), ends, strict=True):
+        assert reported == pytest.approx(cost(sigma), rel=1e-4)
+        assert cost(sigma) <= 1.001 * min(cost(other) for other, _ in ends)
