@@ -24,11 +24,15 @@ class Rendering:
 
     files: Mapping[str, bytes | Array]  #: By file name. An array is saved as .npy.
     #: Rows of titled images, top row first; integers are signs.
-    images: Sequence[Mapping[str, Array]]
-    extent: tuple[float, float, float, float]  #: Of each image: left, right, bottom and top.
+    images: Sequence[Mapping[str, Array]] = ()
+    #: Of each image: left, right, bottom and top.
+    extent: tuple[float, float, float, float] = (0.0, 1.0, 0.0, 1.0)
     figures: Mapping[str, float] = field(default_factory=dict)  #: For the summary.
     quantity: str = "σ"  #: What the colours show.
     least: float | None = None  #: Where their scale starts. By default it is centred on zero.
+    #: Draws on an empty matplotlib figure, in place of the `images`. If its second argument is
+    #: true, it draws only σ, for a small card.
+    draw: Callable[[Any, bool], None] | None = None
 
 
 @dataclass(frozen=True, eq=False)

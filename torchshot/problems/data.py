@@ -265,10 +265,13 @@ class Data:
         sizes = sizes.double()
         if not self.is_robust:
             return Fit(total := float(sizes.square().sum()), sizes.numel(), total)
+        weights = self.loss.weights(sizes)
         shares = _inlier_shares(sizes)
+        if weights is not None:  # What a lenient loss fits in full is no outlier either.
+            shares = shares.maximum((2 * weights - 1).clamp(max=1))
         if shares.sum() < sizes.numel() / 2:  # Most miss the noise, so their own spread stands in.
             shares = _inlier_shares(sizes * (MEDIAN_SIZE / sizes.flatten().neg().median().neg()))
-        squares, weights = shares * sizes**2, self.loss.weights(sizes)
+        squares = shares * sizes**2
         reweighted = squares if weights is None else weights * squares
         return Fit(
             float(squares.sum()) / INLIERS_SQUARE, float(shares.sum()), float(reweighted.sum())

@@ -14,6 +14,7 @@ from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.formats import Files
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity, Diffusion
+from torchshot.models.ert import Profile
 from torchshot.models.fresnel import Fresnel
 from torchshot.models.ktc import Tank
 from torchshot.problems import Case
@@ -29,6 +30,7 @@ PROBLEMS = {
     "files": Files,
     "diffusion": Diffusion,
     "eit": Tank,
+    "ert": Profile,
     "fresnel": Fresnel,
     "python": PythonProblem,
 }

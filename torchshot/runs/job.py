@@ -90,9 +90,10 @@ class _Run:
         self.identity = checkpoint.Identity.of(case, self.share)
         self.start = checkpoint.restore(stored, case, self.identity, self.share) if stored else None
         sizes = {name: getattr(problem, name) for name in ("n_u", "n_sigma", "n_g", "n_sources")}
-        log.info(
-            "{n_u:,} state unknowns, {n_sigma:,} in sigma, {n_sources} x {n_g} data".format(**sizes)
-        )
+        g = getattr(getattr(problem, "data", None), "g", None)
+        is_combined = g is not None and g.numel() != problem.n_sources * problem.n_g
+        data = "{n_g} data from {n_sources} sources" if is_combined else "{n_sources} x {n_g} data"
+        log.info(("{n_u:,} state unknowns, {n_sigma:,} in sigma, " + data).format(**sizes))
         path = getattr(config.problem, "path", None)
         if leads and (path or solver.preconditioner != "default"):
             iterative = k is not None and solver.inner == "stationary"

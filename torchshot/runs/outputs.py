@@ -20,7 +20,7 @@ from torchshot.runs.folder import shown
 from torchshot.runs.tensorboard import OVERVIEW_PICTURE, Board
 from torchshot.solvers import Layer, Result, State, Status
 
-CARD = 4.0, 3.2  # Inches.
+CARD, PAGE = (4.0, 3.2), (10.0, 8.0)  # Inches.
 
 
 def write_files(rendering: Rendering, folder: Path) -> None:
@@ -101,7 +101,10 @@ def show_sigma(case: Case, rendering: Rendering | None, board: Board, state: Sta
 def _sigma_figure(case: Case, rendering: Rendering | None, state: State, is_small: bool) -> Any:
     from torchshot.runs import plots
 
-    if rendering:
+    if rendering and rendering.draw:
+        rendering.draw(figure := plots.new_figure(*(CARD if is_small else PAGE)), is_small)
+        return figure
+    if rendering and rendering.images:
         first = dict([next(iter(rendering.images[0].items()))])
         return plots.images(replace(rendering, images=[first]) if is_small else rendering)
     if not state.sigma.abs().max() < 1e100:
