@@ -19,23 +19,20 @@ import torchshot as ts
 from torchshot.linalg.operator import Array
 from torchshot.models.ert import Profile
 
-#: The relative and the absolute error of each file, and pyGIMLi's settings in its tutorials.
+#: The relative and the absolute error of each file, and pyGIMLi's smoothing, as in its tutorials.
+#: It gets its default mesh, on which it fits as well as on the tutorials' finer ones, and sooner.
 FILES: dict[str, tuple[float, float, dict[str, float]]] = {
-    "slagdump.ohm": (0.03, 5e-4, {"lam": 10, "paraMaxCellSize": 10, "paraDepth": 20}),
-    "bedrock.dat": (
-        0.025,
-        1e-3,
-        {"lam": 30, "zWeight": 0.15, "paraMaxCellSize": 100, "paraDepth": 70},
-    ),
+    "slagdump.ohm": (0.03, 5e-4, {"lam": 10}),
+    "bedrock.dat": (0.025, 1e-3, {"lam": 30, "zWeight": 0.15}),
 }
-TUTORIAL_MESH = {"paraDX": 0.3, "quality": 33.6}
 Model = tuple[float, Array]  # χ², and rows of x, z and the resistivity.
 
 
 def by_torchshot(path: Path, relative: float, absolute: float) -> Model:
     case = Profile(str(path), relative, absolute, file_errors=False).build()
     result = ts.invert(case, alpha="discrepancy", tol=1e-3)
-    assert case.render is not None and result.status == "converged"
+    assert case.render is not None
+    assert result.status == "converged", result.message
     rendering = case.render(result.sigma.numpy())
     table = io.BytesIO(bytes(rendering.files["resistivity.csv"]))
     return rendering.figures["chi2"], np.loadtxt(table, delimiter=",", skiprows=1)
@@ -67,13 +64,13 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="with the two profiles, and bedrock.txt")
     folder = parser.parse_args().folder
     print("| File | Side | Seconds | χ² | Correlation | Error against the log |")
-    for name, (relative, absolute, tutorial) in FILES.items():
-        smoothing = {key: tutorial[key] for key in ("lam", "zWeight") if key in tutorial}
-        sides = {"torchshot": {}, "default mesh": smoothing, "tutorial": tutorial | TUTORIAL_MESH}
-        for side, settings in sides.items():
+    by_torchshot(folder / "slagdump.ohm", 0.1, 0)  # The first run of an installation compiles.
+    for name, (relative, absolute, settings) in FILES.items():
+        for side in ("torchshot", "pyGIMLi"):
             began = time.perf_counter()
             if side == "torchshot":
-                chi2, cells = _, own = by_torchshot(folder / name, relative, absolute)
+                chi2, cells = by_torchshot(folder / name, relative, absolute)
+                own = cells
             else:
                 chi2, cells = by_pygimli(ert, folder / name, relative, absolute, **settings)
             row = [f"{time.perf_counter() - began:.1f}", f"{chi2:.2f}"]

@@ -332,3 +332,14 @@ def test_an_element_that_a_mesh_leaves_discontinuous_is_refused(element, is_conf
     else:
         with pytest.raises(ts.InputError, match="does not make conforming on this mesh"):
             stated(type(mesh)(mesh.p, corners, sort_t=False))
+
+
+def test_wedges_need_a_quadrature_that_is_right():
+    mesh, element = skfem.MeshTri() * skfem.MeshLine(), skfem.ElementWedge1()
+    centre = np.array([[1 / 3], [1 / 3], [1 / 2]])
+    right, wrong = (
+        skfem.Basis(mesh, element, quadrature=(centre, np.array([w]))) for w in (0.5, 0.25)
+    )
+    fem.PDE(lambda u, v, w: w.sigma * u * v, right, right)
+    with pytest.raises(ts.InputError, match="on wedges"):
+        fem.PDE(lambda u, v, w: w.sigma * u * v, wrong, wrong)

@@ -17,11 +17,17 @@ from torchshot.fem.shapes import needs_shared_points, traces
 from torchshot.fem.space import Space, parts_of, scalar_of
 
 JUMP = 1e-5  # Of a random function's size. A wrong direction gives a jump of about 1.
+WEDGE = 0.5  # The volume of the reference cell.
 OFF_CENTRE = 0.21, 0.37  # A point of the reference facet that no symmetry maps to itself.
 
 
 def check_conformity(basis: skfem.CellBasis, name: str) -> None:
-    """Refuse a `basis` whose functions jump where they should not."""
+    """Refuse a `basis` whose functions jump where they should not, or that cannot integrate."""
+    if isinstance(basis.mesh, skfem.MeshWedge1) and not np.isclose(basis.W.sum(), WEDGE):
+        raise InputError(
+            f"{name} is on wedges, and its quadrature does not add up to their volume, which is a "
+            "fault of scikit-fem's own rule. Use tetrahedra or hexahedra, or pass a quadrature."
+        )
     mesh, elements = basis.mesh, [scalar_of(element)[0] for element, _ in parts_of(basis)]
     doubtful = [part for part, element in enumerate(elements) if _may_jump(element, mesh)]
     if not doubtful or not len(inner := np.flatnonzero(mesh.f2t[1] >= 0)):

@@ -93,9 +93,7 @@ class Term(NamedTuple):
         self, graph: Graph, inputs: Mapping[Any, Tensor], known: dict[int, Any]
     ) -> Tensor:
         """scale · Π factors. It broadcasts to the points."""
-        values = {
-            x: graph.evaluate(x.node, inputs, known)[(*x.component, ...)] for x in self.factors
-        }
+        values = {x: graph.evaluate(x.node, inputs, known)[x.component] for x in self.factors}
         masks = [
             y if x.role == WHERE else ~y for x, y in values.items() if x.role in (WHERE, UNLESS)
         ]

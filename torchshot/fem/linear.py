@@ -148,7 +148,8 @@ class LinearWeakEquation(WeakEquation):
             units = {x: own.unit_matrices for x, own in each.blocks if own.is_flat}
             each.spread = self.pattern.spread(units) if units else None
         constant = [each for each in terms if each not in self._varying]
-        zeros, no_inputs = self.pattern.zeros(torch.float64), [{}] * len(self.integrals)
+        zeros = self.pattern.zeros(torch.float64)
+        no_inputs: list[Any] = [{}] * len(self.integrals)
         self._constant = self._add(zeros, constant, no_inputs)
         return is_varying
 

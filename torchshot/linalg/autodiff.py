@@ -79,7 +79,8 @@ class Evaluation:
         if not self._graph.has_foreign_functions:
             with contextlib.suppress(RuntimeError, ValueError), warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # Of operations that it has to loop over.
-                return torch.vmap(pull)(seeds)
+                if (together := torch.vmap(pull)(seeds)) is not None:
+                    return together
         zero = torch.zeros_like(self._inputs[index])
         return torch.stack([zero if (x := pull(seed)) is None else x for seed in seeds])
 

@@ -20,8 +20,8 @@ from torchshot.linalg.store import digest
 from torchshot.models.ground import Ground
 from torchshot.models.survey import Survey, distances, read_survey
 from torchshot.problems import Case, InnerSolver, Problem
-from torchshot.problems.loss import Loss
 from torchshot.problems.case import Rendering
+from torchshot.problems.loss import Loss
 
 log = logging.getLogger(__name__)
 

@@ -103,8 +103,7 @@ def _scale(values: Array) -> LogNorm:
 
 def _colour_bar(figure: Figure, beside: list[Axes], scale: LogNorm, label: str) -> None:
     bar = figure.colorbar(ScalarMappable(scale, COLOURS), ax=beside, label=label)
-    bar.ax.yaxis.set_major_locator(
-        LogLocator(subs=(1, 2, 5) if scale.vmax < 300 * scale.vmin else (1,))
-    )
+    low, high = bar.ax.get_ylim()
+    bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
     bar.ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())

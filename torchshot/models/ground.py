@@ -27,6 +27,7 @@ from torchshot.models.survey import REMOTE, Survey, half_space
 # The sum over wavenumbers is fitted to this accuracy, out to so many of the longest arrays. Where a
 # reading is one potential and no difference, the current spreads much farther.
 FITTED, REACH, POLE_REACH = 0.003, 2.0, 50.0
+FEWEST = 5  # Wavenumbers. Dipoles read second differences, for which four are too few.
 SAMPLES = 101  # Of the distances that are fitted.
 FAR = 3.0  # The mesh ends where the slowest ũ has decayed by this exponent.
 
@@ -46,9 +47,9 @@ class Ground:
         mesh, regions, nodes = self.section.padded(FAR / wavenumbers.min(), refinement)
         element = skfem.ElementVector(skfem.ElementQuad2(), len(wavenumbers))
         basis = skfem.Basis(mesh, element, quadrature=_lobatto())
-        places = np.tile(np.arange(len(nodes)), len(weights)), basis.nodal_dofs[:, nodes].ravel()
+        entries = np.tile(np.arange(len(nodes)), len(weights)), basis.nodal_dofs[:, nodes].ravel()
         #: The potential at each electrode that is in use.
-        self.H = sp.csr_array((np.repeat(weights, len(nodes)), places), (len(nodes), basis.N))
+        self.H = sp.csr_array((np.repeat(weights, len(nodes)), entries), (len(nodes), basis.N))
         squares = torch.as_tensor(wavenumbers**2)[:, None, None]
 
         def conduction(u: Any, v: Any, w: Any) -> Any:
@@ -110,7 +111,7 @@ def _wavenumbers(survey: Survey) -> tuple[Array, Array]:
         weights = np.linalg.lstsq(terms, np.ones(len(terms)), rcond=None)[0]
         return weights, terms @ weights - 1
 
-    for count in itertools.count(3):
+    for count in itertools.count(FEWEST):
         start = np.linspace(np.log(0.7 * least / most), np.log(2), count)
         best = least_squares(lambda x: fit(x)[1], start, bounds=(start[0] - 2, 3), ftol=1e-3)
         if abs(best.fun).max() < FITTED:

@@ -126,7 +126,7 @@ class Case:
         float32; `inner` may be "cg" or "gmres"; `loss` may be "huber". `placement` is the back
         end, dtype and device.
         """
-        options = {name: arrays.get(name) for name in ("weights", "covariance")}
+        options: dict[str, Any] = {name: arrays.get(name) for name in ("weights", "covariance")}
         options |= {"loss": loss, **placement}
         if "A" not in arrays:
             if preconditioner or single:
