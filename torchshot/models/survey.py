@@ -19,9 +19,12 @@ SIGNS = np.array([1, -1, -1, 1])  # Of the pairs am, an, bm and bn in a reading.
 STEEPEST = 60.0  # Degrees of slope between neighbouring electrodes.
 CROOKED = 0.02  # The share of a distance that may be lost by moving electrodes onto one line.
 BURIED = 0.25  # An electrode may lie so many spacings off the file's topography.
+HIGHEST = 9000.0  # Metres. A y beyond this is no elevation.
+DISCORD = 2.0  # The factor by which the resistances may typically differ from what rhoa implies.
 
 ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n", "ra": "rhoa", "rho_a": "rhoa"}
 ALIASES |= {"error": "err", "std": "err"}
+ALIASES |= dict.fromkeys(("elevation", "elev", "height", "altitude", "topo"), "z")
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048}
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6}
 UNITS = {
@@ -82,19 +85,24 @@ def half_space(electrodes: Array, arrays: Array) -> Array:
 def read_survey(path: str) -> Survey:
     """The file's valid readings. Whatever cannot be inverted as a profile is refused."""
     with reading(path):
-        data = text.decoded(file_bytes(Path(path), Options()))
+        data = text.decoded(raw := file_bytes(Path(path), Options()))
+        if re.search(rb"\r\0*\n", raw):  # Each has become two breaks, but ends one line.
+            data = data.replace(b"\n\n", b"\n")
         numbered = enumerate(data.decode(errors="replace").replace('"', "").split("\n"), 1)
         lines = deque((i, bare) for i, line in numbered if (bare := line.strip(" \t;,")))
-        sensors, readings = _block(lines, "sensors"), _block(lines, "data")
+        (sensors, names), (readings, _) = _block(lines, "sensors"), _block(lines, "data")
         has_more = any(not line.startswith("#") for _, line in lines)
-        topography = _block(lines, "topography", list(sensors)) if has_more else {}
+        topography = _block(lines, "topography", names)[0] if has_more else {}
         if not has_more and not data[-1:].isspace():
             text.report_doubt("it has no final line break. Check that it is not cut off.")
         return _survey(sensors, readings, topography)
 
 
-def _block(lines: Lines, what: str, usual_names: list[str] | None = None) -> Columns:
-    """Take a count, a comment with the columns' names, and so many rows."""
+def _block(lines: Lines, what: str, names: list[str] | None = None) -> tuple[Columns, list[str]]:
+    """Take a count, a comment with the columns' names, and so many rows.
+
+    The `names` serve if there is no such comment. Those that served are returned, with their units.
+    """
     while lines and lines[0][1].startswith("#"):
         lines.popleft()
     if not lines:
@@ -105,7 +113,7 @@ def _block(lines: Lines, what: str, usual_names: list[str] | None = None) -> Col
             f"line {number} is {line[:40]!r}, where the unified data format has the number of its "
             f"{what}. Correct the count before it, or convert the file to that format"
         )
-    names, rows = usual_names, []
+    rows: list[list[float]] = []
     while len(rows) < int(count[1]):
         if not lines:
             raise FormatError(
@@ -125,7 +133,7 @@ def _block(lines: Lines, what: str, usual_names: list[str] | None = None) -> Col
             )
         else:
             rows.append(_row(number, line, names, what))
-    return _columns(names or [], np.array(rows)) if rows else {}
+    return _columns(names or [], np.array(rows)) if rows else {}, names or []
 
 
 def _row(number: int, line: str, names: list[str], what: str) -> list[float]:
@@ -145,7 +153,7 @@ def _row(number: int, line: str, names: list[str], what: str) -> list[float]:
 
 
 def _name_and_unit(word: str) -> tuple[str, str]:
-    name, unit = [*re.split(r"[/(\[]", word.rstrip(")]"), maxsplit=1), ""][:2]
+    name, unit = [*re.split(r"[/(\[]|_?(?=%)", word.rstrip(")]"), maxsplit=1), ""][:2]
     return ALIASES.get(name, name), unit
 
 
@@ -168,7 +176,14 @@ def _columns(words: list[str], rows: Array) -> Columns:
 def _survey(sensors: Columns, readings: Columns, topography: Columns) -> Survey:
     if "x" not in sensors or not set("abmn") <= set(readings):
         raise FormatError("it needs sensors with a column x, and data with the columns a b m n")
-    if "valid" in readings and not (is_valid := readings["valid"] != 0).all():
+    if not {"y", "z"} & set(sensors) and len(sensors) > 1:
+        raise FormatError(
+            f"its sensors have the columns {' '.join(sensors)[:60]}, but no z. Name the elevation "
+            "z, or keep only x if the ground is flat"
+        )
+    is_valid = readings.get("valid", np.ones_like(readings["a"])) != 0
+    rows = np.flatnonzero(is_valid) + 1
+    if not is_valid.all():
         if not is_valid.any():
             raise FormatError("all its readings are marked as not valid. Remove the column valid")
         text.report_doubt(f"{np.sum(~is_valid)} reading(s) marked as not valid are left out.")
@@ -177,14 +192,19 @@ def _survey(sensors: Columns, readings: Columns, topography: Columns) -> Survey:
     numbers = np.column_stack([readings[name] for name in "abmn"])
     if len(wrong := np.argwhere(~np.isin(numbers, np.arange(len(points) + 1)))):
         raise FormatError(
-            f"reading {wrong[0, 0] + 1} names the electrode {numbers[tuple(wrong[0])]:g}. Number "
-            f"them from 1 to {len(points)}, with 0 for a remote one"
+            f"reading {rows[wrong[0, 0]]} names the electrode {numbers[tuple(wrong[0])]:g}. "
+            f"Number them from 1 to {len(points)}, with 0 for a remote one"
+        )
+    if numbers.max() == len(points) - 1 and 0 < (numbers == 0).any(1).mean() < 0.5:
+        text.report_doubt(
+            "a few readings name the electrode 0, which is taken as remote, and none names the "
+            "last one. If the electrodes are counted from 0, add 1 to a, b, m and n."
         )
     arrays = numbers.astype(int) - 1
     if len(wrong := np.flatnonzero(~_are_sound(points, arrays))):
         raise FormatError(
-            f"reading {wrong[0] + 1} has two electrodes in one place, or none for the current or "
-            "the voltage. Remove it"
+            f"reading {rows[wrong[0]]} has two electrodes in one place, or none for the current "
+            "or the voltage. Remove it"
         )
     section = _in_section(np.vstack([points, _points(topography)]), len(points), arrays)
     electrodes, places = np.unique(section[: len(points)], axis=0, return_inverse=True)
@@ -215,7 +235,7 @@ def _in_section(points: Array, electrodes: int, arrays: Array) -> Array:
     x, y, z = points.T
     if not np.ptp(y[:electrodes]) and (z.any() or not y.any()):
         return np.column_stack([x, z])
-    if not z.any():  # The format's custom in two dimensions.
+    if not z.any() and abs(y).max() < HIGHEST:  # The format's custom in two dimensions.
         if np.ptp(y):
             text.report_doubt("it has no z, so y is taken as the elevation, and not as north.")
         return np.column_stack([x, y])
@@ -224,10 +244,13 @@ def _in_section(points: Array, electrodes: int, arrays: Array) -> Array:
     along = plan @ direction
     section = np.column_stack([along if along[:electrodes].sum() >= 0 else -along, z])
     true, kept = distances(points, arrays), distances(section, arrays)
-    if (kept < (1 - CROOKED) * true).any():
+    # Lines that lie side by side keep all those distances, if no array joins them.
+    steps = np.diff(plan[np.argsort(along[:electrodes])], axis=0)
+    is_sideways = abs(steps @ [-direction[1], direction[0]]) > steps @ direction
+    if (kept < (1 - CROOKED) * true).any() or is_sideways.any():
         raise FormatError(
-            "its electrodes are not on one line, so it is a 3D survey. Invert each line alone, and "
-            "number a remote electrode 0"
+            "its electrodes are not on one line, so it is a 3D survey. Give each line a file with "
+            "only its own sensors, and number a remote electrode 0"
         )
     text.report_doubt("it is in map coordinates, so x is the distance from its first electrode.")
     return section
@@ -277,7 +300,20 @@ def _resistances(readings: Columns, electrodes: Array, arrays: Array) -> Array:
             raise FormatError("its data have no readings. Give the column r, rhoa, or u and i")
     if "rhoa" not in readings:
         return values
+    _compare(values, readings["rhoa"] * flat)
     return abs(values) * np.sign(readings["rhoa"] * flat)  # Some files drop the signs of r and k.
+
+
+def _compare(resistances: Array, implied: Array) -> None:
+    """A wrong unit of a current, a voltage or a length would scale the whole section."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logarithms = np.log(abs(resistances / implied))
+    logarithms = logarithms[np.isfinite(logarithms)]
+    if len(logarithms) and abs(typical := np.median(logarithms)) > np.log(DISCORD):
+        text.report_doubt(
+            f"its resistances are {np.exp(typical):.3g} times what its rhoa and its electrodes "
+            "imply, and are used as they are. Check the units, and name them as in i/mA or x/ft."
+        )
 
 
 def _errors(readings: Columns, count: int) -> Array:
