@@ -158,6 +158,9 @@ def flat(x):
 def test_every_element_is_assembled_read_and_written(element, tmp_path):
     mesh, rng = mesh_for(element), np.random.default_rng(0)
     basis = skfem.Basis(mesh, element, intorder=min(2 * element.maxdeg, 6))
+    if isinstance(mesh, skfem.MeshWedge1):  # scikit-fem's own rule is refused.
+        points = np.array([[1, 4, 1] * 2, [1, 1, 4] * 2, [3 - 3**0.5] * 3 + [3 + 3**0.5] * 3]) / 6
+        basis = skfem.Basis(mesh, element, quadrature=(points, np.full(6, 1 / 12)))
     pde = fem.PDE(lambda u, v, w: w.sigma * (1 + w.x[0]) * inner(u, v), basis, float)
 
     def in_skfem(*arguments):

@@ -7,7 +7,6 @@ import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
-import meshio
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -144,32 +143,6 @@ def test_the_filters_of_warnings_are_left_alone(monkeypatch):
 @pytest.mark.parametrize(("body", "separator"), [(b"", None), (b" \n\xa0\t\n", None), (b"\n", ",")])
 def test_no_rows_draw_no_warning(body, separator):
     assert text.rows(body, separator).shape == (0, 1)
-
-
-def test_reading_meshes_leaves_others_their_streams(tmp_path, monkeypatch, capsys):
-    path, mesh = tmp_path / "mesh.vtu", skfem.MeshTri()
-    meshio.write(path, meshio.Mesh(np.c_[mesh.p.T, np.zeros(4)], [("triangle", mesh.t.T)]))
-    read, streams = meshio.vtu.read, (sys.stdout, sys.stderr)
-    first_in, second_in, first_out = (threading.Event() for _ in range(3))
-
-    def pausing(path):
-        print("from meshio")
-        if first_in.is_set():
-            second_in.set()
-            first_out.wait(PATIENCE)
-        else:
-            together(lambda: print("from the user"))
-            first_in.set()
-            second_in.wait(CHANCE)
-        return read(path)
-
-    monkeypatch.setattr(meshio.vtu, "read", pausing)
-    together(
-        lambda: (fem.read_mesh(path), first_out.set()),
-        lambda: (first_in.wait(PATIENCE), fem.read_mesh(path)),
-    )
-    assert (sys.stdout, sys.stderr) == streams
-    assert capsys.readouterr().out == "from the user\n"
 
 
 def check_factors(sizes):

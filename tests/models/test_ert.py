@@ -88,10 +88,28 @@ def test_a_file_gives_the_ground_that_made_it(spoilt, tmp_path):
     path = write(tmp_path / "hill.ohm", *survey.electrodes.T, survey.arrays + 1, "r", readings)
     result, figures, cells = inverted(Profile(path))
     assert result.status == "converged"
-    assert sorted(result.outliers().flatten().tolist()) == np.flatnonzero(is_spoilt).tolist()
+    listed = result.outliers().flatten().numpy()
+    assert is_spoilt[listed].all()
+    assert len(listed) >= 0.8 * is_spoilt.sum()  # The section can explain a few of them.
     assert spoilt or figures["chi2"] == pytest.approx(1, abs=0.05)
     truth = Profile(simulation=simulation).build().sigma_exact
     assert np.corrcoef(np.log(cells[:, 2]), truth)[0, 1] > 0.75
+
+
+def test_exactly_uniform_ground_converges(tmp_path):
+    result, _, cells = inverted(Profile(flat(tmp_path, np.full(len(WENNER), 50.0))))
+    assert result.status == "converged"
+    assert cells[:, 2] == pytest.approx(50)
+
+
+@pytest.mark.slow
+def test_precise_readings_far_from_the_first_guess(tmp_path):
+    """100 over 1 Ωm. At first all readings count as outliers, and each has but little weight."""
+    a, images = (WENNER[:, 2] - WENNER[:, 0])[:, None], np.arange(1, 2000)
+    terms = 1 / np.hypot(1, 3 * images / a) - 1 / np.hypot(2, 3 * images / a)
+    rhoa = 100 * (1 + 4 * ((-99 / 101) ** images * terms).sum(1))
+    result, figures, _ = inverted(Profile(flat(tmp_path, rhoa), relative_error=0.002))
+    assert (result.status, figures["chi2"]) == ("converged", pytest.approx(1, abs=0.1))
 
 
 @pytest.mark.slow

@@ -181,7 +181,7 @@ def test_hydras_own_target(train, command):
         (["problem.target=plate:unsized"], "ts.Case(problem, sigma0)"),
         (
             ["problem.target=plate:misnamed"],
-            "line 38, in misnamed: The mesh has no boundary 'roof'",
+            "line 54, in misnamed: The mesh has no boundary 'roof'",
         ),
         (["problem.target=plate.py"], "file.py:name"),
         (["problem.target=plat:build"], "No module named 'plat'"),

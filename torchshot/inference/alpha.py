@@ -18,6 +18,7 @@ from torchshot.inference.matrix_free_model import MOST_PRODUCTS, MatrixFreeModel
 from torchshot.inference.state import AlphaSearch
 from torchshot.linalg.covariance import Spectrum
 from torchshot.linalg.operator import Array, to_numpy
+from torchshot.problems.data import Fit
 
 RULES = "discrepancy", "gcv"
 FIRST_ALPHA = 0.1  # Of the largest eigenvalue: where α starts.
@@ -67,8 +68,7 @@ def choose_by_spectrum(model: DenseModel, is_discrepancy: bool) -> Choice:
     if not is_discrepancy:
         return by_cross_validation(_curve_at(model), count)
     gradients = model.state.inner.gradient.double(), model.prior_gradient
-    misfit = model.inliers.chi_squared / 2
-    return by_discrepancy(spectrum, gradients, misfit, count / 2, model.method.alpha)
+    return by_discrepancy(spectrum, gradients, model.inliers, model.method.alpha)
 
 
 def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
@@ -91,7 +91,8 @@ def choose_by_slopes(model: MatrixFreeModel, is_discrepancy: bool) -> Choice:
     low, high = LEAST * largest, MOST * largest
     if is_discrepancy:
         wanted = math.log(count / 2 / misfit) / slope if misfit else math.inf
-        is_spent = alpha < MOSTLY_FITTED * largest and slope * math.log(10) < SPENT
+        reachable = fit.reweighted / (fit.chi_squared or 1.0)
+        is_spent = alpha < MOSTLY_FITTED * largest and slope * math.log(10) < SPENT * reachable
         if wanted < math.log(low / alpha) and (is_spent or alpha <= low):
             return Choice(alpha, False)
     else:  # At the least GCV, the misfit grows as fast as the square of the freedom that is left.
@@ -122,14 +123,14 @@ def _curve_at(model: DenseModel) -> LCurve:
 
 
 def by_discrepancy(
-    spectrum: Spectrum, gradients: tuple[Tensor, Tensor], misfit: float, goal: float, alpha: float
+    spectrum: Spectrum, gradients: tuple[Tensor, Tensor], fit: Fit, alpha: float
 ) -> Choice:
-    """The α at which the next step would give the misfit `goal`.
+    """The α at which the next step would fit the data to their noise.
 
-    It starts from the `misfit` and the two `gradients` as they are now. So once the steps have
+    It starts from the `fit` and the two `gradients` as they are now. So once the steps have
     become small, it is right however old the Jacobian is.
     """
-    both = torch.stack(gradients, 1)
+    both, misfit, goal = torch.stack(gradients, 1), fit.chi_squared / 2, fit.count / 2
     own, mixed = to_numpy(gradients[0] @ spectrum.covariance(both))
     from_misfit, from_prior = to_numpy(spectrum.components(both)).T
     values = to_numpy(spectrum.values)
@@ -139,9 +140,8 @@ def by_discrepancy(
         return misfit - (own + weight * mixed - from_misfit @ fitted) / weight + fitted @ fitted / 2
 
     low, high = LEAST * spectrum.largest, MOST * spectrum.largest
-    is_spent = (
-        alpha < MOSTLY_FITTED * spectrum.largest and predicted(alpha / 10) > (1 - SPENT) * misfit
-    )
+    gain = misfit - predicted(alpha / 10)  # Under a robust loss, of the reweighted misfit.
+    is_spent = alpha < MOSTLY_FITTED * spectrum.largest and gain < SPENT * fit.reweighted / 2
     if misfit > goal and (alpha <= low or (is_spent and predicted(low) > goal)):
         return Choice(alpha, False)
     # The root that is nearest to α is the one on which the model can be trusted.

@@ -104,7 +104,9 @@ class DecreaseRule(ConvergenceTest):
     def _looks_converged(self, state: State, record: Record, is_last: bool) -> bool:
         model = self._layer.model(state)
         search = model.method.alpha_search
-        if (search and not search.is_settled) or not model.is_fresh:
+        # If the prior's mean matches the data exactly, every α gives it.
+        is_exact = model.data.is_noise_known and model.size <= self._limits.eps * model.data.count
+        if (search and not search.is_settled and not is_exact) or not model.is_fresh:
             return False
         limit = self._goal(model) + self._most_rounding(model)
         return model.move().decrease <= limit and model.remaining(limit) <= limit

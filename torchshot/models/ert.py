@@ -77,7 +77,7 @@ class Profile:
 
     data: str | None = None  #: A file in the unified data format. With none, one is simulated.
     relative_error: float = 0.03  #: Of a reading for which the file has no error,
-    absolute_error: float = 1e-4  #: to which so many ohms are added.
+    absolute_error: float = 0.0  #: to which so many ohms are added.
     file_errors: bool = True  #: If false, those two serve for every reading.
     vertical_weight: float = 0.5  #: The prior's factor on the vertical slope of σ.
     outlier: float | None = 7.0  #: A misfit of more than so many errors is weighted down.
@@ -122,7 +122,7 @@ class Profile:
         mesh = ground.section.mesh
         basis = skfem.Basis(mesh, skfem.ElementQuad0())
         truth = None if self.data else self.simulation.truth(mesh, survey.electrodes[-1, 0])
-        fit = _Fit(ground, problem, survey, is_used, measured, errors, counts, truth)
+        fit = _Fit(ground, problem, survey, is_used, measured, errors, counts, truth, self.outlier)
         return Case(
             problem,
             sigma_exact=None if truth is None else problem.as_sigma(truth),
@@ -221,12 +221,19 @@ class _Fit:
     errors: Array
     counts: dict[str, int]
     truth: Array | None
+    outlier: float | None
 
     def render(self, sigma: Array) -> Rendering:
         mesh, used = self.ground.section.mesh, self.survey.only(self.is_used)
         measured = self.measured[self.is_used]
         predicted = self.ground.apparent_resistivities(sigma)[self.is_used]
         misfits = np.log(predicted / measured) / self.errors
+        if self.outlier and (count := np.sum(abs(misfits) > self.outlier)):
+            log.warning(
+                f"warning: {count} reading(s) miss the section by more than {self.outlier:g} times "
+                "their error, and are weighted down. See readings.csv: if they are sound, give "
+                "larger errors, or problem.outlier=null."
+            )
         jacobian = to_numpy(self.problem.jacobian(self.problem.as_sigma(sigma)))
         coverage = np.linalg.norm(jacobian, axis=0) / self.ground.areas
         x, z = _centres(mesh)

@@ -208,7 +208,7 @@ def _survey(sensors: Columns, readings: Columns, topography: Columns) -> Survey:
         )
     section = _in_section(np.vstack([points, _points(topography)]), len(points), arrays)
     electrodes, places = np.unique(section[: len(points)], axis=0, return_inverse=True)
-    arrays = np.append(places, REMOTE)[arrays]
+    arrays = np.append(places, REMOTE).take(arrays)
     surface = _surface(electrodes, section[len(points) :])
     # pyGIMLi fills the columns that it does not have with zeros.
     readings = {name: values for name, values in readings.items() if values.any()}
@@ -269,7 +269,8 @@ def _surface(electrodes: Array, topography: Array) -> Array:
         return electrodes
     topography = topography[np.argsort(topography[:, 0])]
     spacing = np.median(np.linalg.norm(steps, axis=1))
-    depths = np.interp(electrodes[:, 0], *topography.T, np.nan, np.nan) - electrodes[:, 1]
+    ground = np.interp(electrodes[:, 0], topography[:, 0], topography[:, 1], np.nan, np.nan)
+    depths = ground - electrodes[:, 1]
     if len(off := np.flatnonzero(abs(depths) > BURIED * spacing)):
         raise FormatError(
             f"its electrode at x = {electrodes[off[0], 0]:g} is {abs(depths[off[0]]):.3g} m "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypedDict
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 # With a robust loss, a residual counts as noise up to the first of these many deviations, and not
 # at all from the second on. Gaussian noise then has this mean square.
 INLIER, OUTLIER, INLIERS_SQUARE = 3.0, 5.0, 0.99556
+RARE = 0.1  # The share of outliers, under a loss that fits all inliers in full.
 MEDIAN_SIZE = 0.6745  # Of Gaussian noise, in deviations.
 ROUNDING_SHARE = 1.0  # Of a misfit, where each datum adds about a half.
 
@@ -271,6 +273,11 @@ class Data:
             shares = shares.maximum((2 * weights - 1).clamp(max=1))
         if shares.sum() < sizes.numel() / 2:  # Most miss the noise, so their own spread stands in.
             shares = _inlier_shares(sizes * (MEDIAN_SIZE / sizes.flatten().neg().median().neg()))
+        at_inlier = self.loss.weights(sizes.new_tensor([INLIER]))
+        if at_inlier is None or at_inlier >= 1:
+            # It is meant for rare outliers. More than those are a signal that is not yet fitted.
+            largest = sizes.flatten().kthvalue(math.ceil((1 - RARE) * sizes.numel())).values
+            shares = shares.maximum(_inlier_shares(sizes * INLIER / largest.clamp(min=INLIER)))
         squares = shares * sizes**2
         reweighted = squares if weights is None else weights * squares
         return Fit(
