@@ -201,14 +201,14 @@ def _survey(sensors: Columns, readings: Columns, topography: Columns) -> Survey:
             "last one. If the electrodes are counted from 0, add 1 to a, b, m and n."
         )
     arrays = numbers.astype(int) - 1
-    if len(wrong := np.flatnonzero(~_are_sound(points, arrays))):
+    if len(unsound := np.flatnonzero(~_are_sound(points, arrays))):
         raise FormatError(
-            f"reading {rows[wrong[0]]} has two electrodes in one place, or none for the current "
+            f"reading {rows[unsound[0]]} has two electrodes in one place, or none for the current "
             "or the voltage. Remove it"
         )
     section = _in_section(np.vstack([points, _points(topography)]), len(points), arrays)
     electrodes, places = np.unique(section[: len(points)], axis=0, return_inverse=True)
-    arrays = np.append(places, REMOTE).take(arrays)
+    arrays = np.append(places, REMOTE)[arrays]
     surface = _surface(electrodes, section[len(points) :])
     # pyGIMLi fills the columns that it does not have with zeros.
     readings = {name: values for name, values in readings.items() if values.any()}
