@@ -12,6 +12,7 @@ from torchshot.analysis import step_for
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 4), st.sampled_from([0.1, 0.5, 0.9]))
+@pytest.mark.slow
 def test_a_measured_step_is_safe_and_not_timid(seed, k, rho):
     dense = Dense.random(seed, n=10, n_sigma=9, n_g=8, sources=1, rho=rho)
     B, M, H = map(torch.tensor, (dense.B, dense.M[0], dense.H))

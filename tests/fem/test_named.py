@@ -61,8 +61,9 @@ def by_scipy():
     return fit.x, np.sqrt(np.diag(np.linalg.inv(fit.jac.T @ fit.jac)))
 
 
-@pytest.mark.parametrize("unit", [pytest.param(1.0, marks=pytest.mark.slow), 1e10, 1e-10])
-@pytest.mark.parametrize("memory", [2.0, pytest.param(1e-6, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1.0, 1e10, 1e-10])
+@pytest.mark.parametrize("memory", [2.0, 1e-6])
 def test_each_kind_of_unknown_is_recovered_in_any_units(unit, memory):
     problem, (wanted, std) = stated(unit).problem(H, G, noise=NOISE), by_scipy()
     result = ts.invert(

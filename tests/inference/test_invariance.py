@@ -99,6 +99,7 @@ def test_other_units_for_each_equation(seed, rows, alpha):
 
 @few
 @given(seeds, st.sets(st.integers(0, N_G - 1), min_size=1, max_size=4), st.booleans())
+@pytest.mark.slow
 def test_a_missing_datum_is_a_dropped_one(seed, missing, is_masked):
     """With an unknown noise level too, where a mask must not pass for one."""
     stated, is_kept = Restated(seed), ~np.isin(np.arange(N_G), list(missing))

@@ -53,6 +53,7 @@ def test_every_kind_of_problem(kind, form):
 
 @settings(max_examples=8)
 @given(st.integers(0, 999), st.floats(-2, 4), st.sampled_from([20, 300]), st.floats(0.3, 2))
+@pytest.mark.slow
 def test_bounded_least_squares_with_a_singular_prior(seed, log_alpha, rows, limit):
     (problem, K, d, D), alpha = blurred(seed, rows), 10**log_alpha
     stacked, goal = np.vstack([K, alpha**0.5 * D]), np.append(d, np.zeros(N - 1))
@@ -73,6 +74,7 @@ def test_unknowns_in_any_units_with_no_prior(seed):
     assert gap(result.sigma.numpy() / units, np.linalg.lstsq(K, d)[0]) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_rules_for_alpha():
     problem, K, d, D = blurred()
 

@@ -81,6 +81,7 @@ def test_the_default_run_writes_vtk_and_says_that_the_theory_does_not_apply(trai
 ARGUMENTS = "problem=diffusion", *(f"problem.{key}={x}" for key, x in SMALL.items()), "tol=0"
 
 
+@pytest.mark.slow
 def test_a_plain_run_gets_local_diagnostics(train):
     plain = "solver.inner=stationary", "solver.update=plain", "solver.prior=tikhonov"
     summary = train(*ARGUMENTS, *plain, "steps=70", "problem.drift=0.02").summary
@@ -88,6 +89,7 @@ def test_a_plain_run_gets_local_diagnostics(train):
     assert summary["observed_rate"] == pytest.approx(summary["predicted_rate"], abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_memory_and_its_preconditioner(train, command):
     arguments = *ARGUMENTS, "problem.drift=0.1", "solver.k=auto", "diagnostics=off"
     whole, part = train(*arguments, "steps=20", folder="whole"), train(*arguments, "steps=9")

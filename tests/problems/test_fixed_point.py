@@ -66,6 +66,7 @@ def test_its_linearisation_has_the_linear_spectrum(is_complex):
 
 
 @pytest.mark.parametrize("k", [2, 50])
+@pytest.mark.slow
 def test_a_nonlinear_run_converges_at_its_local_rate(k):
     problem, layer = nonlinear(), ts.OneShot(k, 1.0)
     assert analysis.check_gradient(problem, SIGMA)

@@ -38,6 +38,7 @@ def inverted(g, loss=None, **options):
     return result
 
 
+@pytest.mark.slow
 def test_hubers_loss_withstands_and_lists_gross_outliers():
     errors = []
     for seed in range(3):

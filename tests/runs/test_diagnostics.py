@@ -8,6 +8,7 @@ from torchshot import analyze
 COARSE = "problem.h=0.1"
 
 
+@pytest.mark.slow
 def test_a_run_reports_its_spectrum(train):
     run = train(COARSE, "solver.k=2", "steps=500")
     summary, board = run.summary, EventAccumulator(str(run.folder)).Reload()

@@ -47,6 +47,7 @@ def counted(monkeypatch, *targets):
 SET_UP = "torchshot.models.Cavity.assemble", "torchshot.analysis.model.compute_response"
 
 
+@pytest.mark.slow
 def test_a_sweep_names_its_runs_sets_up_once_and_outlives_divergence(
     command, tmp_path, monkeypatch
 ):
