@@ -2,7 +2,7 @@
 
 from torchshot import _startup, analysis, formats, linalg, released  # noqa: F401
 from torchshot.errors import ConvergenceError, InputError
-from torchshot.inference import AutoShot, Posterior, invert, laplace
+from torchshot.inference import AutoShot, Frame, Posterior, Tracker, invert, laplace, track
 from torchshot.linalg import dot_test
 from torchshot.problems import (
     Case,
@@ -56,6 +56,7 @@ __all__ = [
     "Distributed",
     "Equation",
     "FixedPointProblem",
+    "Frame",
     "GradientDescent",
     "Huber",
     "InnerSolver",
@@ -80,6 +81,7 @@ __all__ = [
     "SweepProblem",
     "Tikhonov",
     "TotalVariation",
+    "Tracker",
     "Update",
     "analysis",
     "dot_test",
@@ -90,5 +92,6 @@ __all__ = [
     "linalg",
     "solve",
     "solve_batch",
+    "track",
     "unroll",
 ]

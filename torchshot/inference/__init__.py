@@ -1,7 +1,9 @@
-"""An inversion that needs no tuning, the choice of α, and error bars."""
+"""An inversion that needs no tuning, the choice of α, error bars, and tracking."""
 
 from torchshot.inference.auto import AutoShot
+from torchshot.inference.frames import Frame
 from torchshot.inference.invert import invert
 from torchshot.inference.posterior import Posterior, laplace
+from torchshot.inference.track import Tracker, track
 
-__all__ = ["AutoShot", "Posterior", "invert", "laplace"]
+__all__ = ["AutoShot", "Frame", "Posterior", "Tracker", "invert", "laplace", "track"]

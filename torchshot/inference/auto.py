@@ -125,12 +125,16 @@ class AutoShot(Layer):
 
     def model(self, state: State) -> QuadraticModel:
         """The cost's quadratic model at a `state` that this layer has made."""
+        kind = DenseModel if state.method.form == STORED else MatrixFreeModel
+        return kind(objective_of(self, state.problem), state, self.matrices_of(state))
+
+    def matrices_of(self, state: State) -> Matrices:
+        """Those in the cache of `state`. They are new unless they were made for this layer."""
         matrices = state.cache.get("matrices")
         if not self._owns(matrices):
             matrices = Matrices(self.prior, self.is_bounded, 1e9 * self.memory)
             state.cache["matrices"] = matrices
-        kind = DenseModel if state.method.form == STORED else MatrixFreeModel
-        return kind(objective_of(self, state.problem), state, matrices)
+        return matrices
 
     def at(self, state: State) -> Layer:
         if self.rule is None or not isinstance(state.method, GaussNewtonState):

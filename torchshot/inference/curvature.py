@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import copy
+import weakref
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchshot.inference.jacobian import Jacobian
+from torchshot.inference.jacobian import Jacobian, compressed
 from torchshot.inference.precision import Precision
 from torchshot.linalg.allocation import large_empty
 from torchshot.linalg.blocks import by_blocks, lower_gram
@@ -63,9 +66,20 @@ class DataSpace(_OnJacobian):
         self._spread = transposed = jacobian.transposed  # C Jᵀ, in the variables of J.
         if jacobian.root is None:
             self._spread = by_blocks(self._C, transposed, large_empty(transposed.shape, transposed))
-        self._gram = Gram(lower_gram(transposed, self._spread))
+        self._take_gram(lower_gram(transposed, self._spread))
+
+    def _take_gram(self, lower: Tensor) -> None:
+        self._lower, self._gram = lower, Gram(lower)
         self.largest = self._gram.largest  #: Of the eigenvalues of J C Jᵀ.
         self.least_weight = LEAST_WEIGHT * self.largest
+
+    def with_rows_scaled(self, scaled: Jacobian, factors: Tensor) -> DataSpace:
+        """That of the `scaled` J, whose rows are these times `factors`. It needs no solve."""
+        twin = copy.copy(self)
+        twin.jacobian = scaled
+        twin._spread = self._spread * factors if scaled.root is None else scaled.transposed
+        twin._take_gram(self._lower * factors[:, None] * factors)
+        return twin
 
     @property
     def spectrum(self) -> Spectrum:
@@ -138,13 +152,27 @@ class Curvatures:
     def __init__(self, jacobian: Jacobian, precision: Precision, has_prior: bool) -> None:
         self.jacobian, self.precision, self._has_prior = jacobian, precision, has_prior
         self._latest: DataSpace | None = None
+        self._scaled: _ScaledCurvatures | None = None
+
+    def with_rows_scaled(self, factors: Tensor) -> Curvatures:
+        """Those of a J whose rows are multiplied by `factors`. It may have more rows than σ."""
+        n, rows = self.jacobian.transposed.shape
+        if rows < n and (factors == 1).all():
+            return self
+        if self._scaled is None or not self._scaled.factors.equal(factors):
+            self._scaled = None  # Its memory is needed for the next.
+            self._scaled = _ScaledCurvatures(self, factors)
+        return self._scaled
 
     def in_data_space(self, is_free: Tensor | None) -> DataSpace:
         is_free = None if is_free is None or is_free.all() else is_free
         if self._latest is None or not _is_same_set(self._latest.is_free, is_free):
             self.release()  # Its memory is needed for the next.
-            self._latest = DataSpace(self.jacobian, self.precision, is_free)
+            self._latest = self._make(is_free)
         return self._latest
+
+    def _make(self, is_free: Tensor | None) -> DataSpace:
+        return DataSpace(self.jacobian, self.precision, is_free)
 
     def for_solves(self, is_free: Tensor | None, weight: float) -> Curvature:
         """The form that solves best at this `weight`. With bounds, `is_free` often changes."""
@@ -161,6 +189,32 @@ class Curvatures:
 
     def release(self) -> None:
         self._latest = None
+
+
+class _ScaledCurvatures(Curvatures):
+    """They share the prior's solves and the Gram matrix with the `whole`, where rows are few."""
+
+    def __init__(self, whole: Curvatures, factors: Tensor) -> None:
+        full = whole.jacobian
+        jacobian = compressed(full.transposed * factors, full.residual * factors)
+        jacobian = replace(jacobian, root=full.root)
+        super().__init__(jacobian, whole.precision, whole._has_prior)
+        # The whole owns this object. A cycle would keep both until the collector runs.
+        self._whole, self.factors = weakref.proxy(whole), factors
+
+    def for_solves(self, is_free: Tensor | None, weight: float) -> Curvature:
+        """With no weight, `DataSpace` keeps two digits. That is too few for a single step."""
+        n, rows = self.jacobian.transposed.shape
+        if not weight and n <= min(rows, FEWEST_DENSE):
+            dense = SigmaSpace(self.jacobian, self.precision, is_free)
+            if dense.is_definite(weight):
+                return dense
+        return super().for_solves(is_free, weight)
+
+    def _make(self, is_free: Tensor | None) -> DataSpace:
+        if len(self.jacobian.residual) < len(self.factors):
+            return super()._make(is_free)
+        return self._whole.in_data_space(is_free).with_rows_scaled(self.jacobian, self.factors)
 
 
 def _is_same_set(first: Tensor | None, second: Tensor | None) -> bool:

@@ -160,12 +160,12 @@ class DenseModel(QuadraticModel):
         """Free J's memory for the next."""
         self.matrices.point = self.matrices.jacobian = self.matrices.curvatures = None
 
-    def keep_jacobian(self, jacobian: Jacobian) -> None:
+    def keep_jacobian(self, jacobian: Jacobian, keeps_rows: bool = False) -> None:
         """Hold the J at the method's point, in the form in which curvatures are cheapest."""
         method, precision = self.method, self._precision_at_point()
         if not self._changes_often and precision.root is not None:
             jacobian = whitened(jacobian, precision.root)
-        elif self._changes_often and method.alpha_search is None:
+        elif self._changes_often and method.alpha_search is None and not keeps_rows:
             least = method.alpha * precision.model.matrix.diagonal().min()
             jacobian = without_weak_rows(jacobian, WEAK * least)
         self.matrices.point, self.matrices.jacobian = method.point, jacobian

@@ -24,16 +24,29 @@ MOST_ROUNDS, TRUSTED, TRUSTED_AT_FIRST = 3, 0.5, 1e-3
 HIDDEN = 1e6
 
 
-def solve_inexactly(state: State, accuracy: float, trusted: float = TRUSTED) -> State:
+def solve_inexactly(
+    state: State, accuracy: float, trusted: float = TRUSTED, needs_gradient: bool = True
+) -> State:
     """`state` after inner steps. They go on while the adjoint corrects much of the misfit."""
-    problem = state.problem
+    problem, wanted = state.problem, Accuracy(accuracy, has_adjoint=needs_gradient)
     for _ in range(MOST_ROUNDS):
-        inner, steps = problem.solve(state.inner.fields, state.sigma, Accuracy(accuracy))
+        inner, steps = problem.solve(state.inner.fields, state.sigma, wanted)
         state = state.with_inner(inner._replace(misfit=inner.misfit.clamp(min=0)), steps)
         terms = [float(data.misfit(x)) for data, x in problem.predictions(inner.fields)]
         if not terms or not abs(float(inner.misfit) - sum(terms)) > trusted * sum(terms):
             break
     return state
+
+
+def moved_within_bounds(model: QuadraticModel, change: Tensor) -> Tensor:
+    """The model's σ after a `change`. An entry that is meant to reach a bound does so exactly."""
+    sigma, room, bounds = model.state.sigma, model.room, model.objective.bounds
+    moved = (sigma + change).to(sigma.dtype)
+    if room is None or bounds is None:
+        return moved
+    lower, upper = bounds.like(sigma)
+    moved = torch.where(change <= room.lower, lower, moved)
+    return torch.where(change >= room.upper, upper, moved).clamp(lower, upper)
 
 
 class ModelDescent(Descent, Generic[Model]):
@@ -59,15 +72,7 @@ class ModelDescent(Descent, Generic[Model]):
         return (self._model.scales * change).abs().max()
 
     def move(self, change: Tensor) -> Tensor:
-        """An entry that is meant to reach a bound does so exactly."""
-        model = self._model
-        sigma, room, bounds = model.state.sigma, model.room, model.objective.bounds
-        moved = (sigma + change).to(sigma.dtype)
-        if room is None or bounds is None:
-            return moved
-        lower, upper = bounds.like(sigma)
-        moved = torch.where(change <= room.lower, lower, moved)
-        return torch.where(change >= room.upper, upper, moved).clamp(lower, upper)
+        return moved_within_bounds(self._model, change)
 
     def evaluate(self, sigma: Tensor) -> Point:
         model = self._model

@@ -66,13 +66,31 @@ def invert(
     >>> result.status == "converged", round(result.sigma.item(), 6)
     (True, 2.0)
     """
+    if isinstance(problem, Case) and sigma_exact is None:
+        sigma_exact = problem.sigma_exact
+    problem, layer, start = layer_and_start("invert", problem, sigma0, prior, alpha, bounds, memory)
+    options: dict[str, Any] = {"callbacks": callbacks, "sigma_exact": sigma_exact}
+    return solve(problem, layer, start, steps, tol, progress=progress, **options)
+
+
+def layer_and_start(
+    caller: str,
+    problem: Problem | Case,
+    sigma0: ArrayLike | Result | None,
+    prior: Prior | Mapping[str, Prior] | None,
+    alpha: float | Tensor | str | None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | Mapping[str, Any] | None,
+    memory: float,
+) -> tuple[Problem, AutoShot, ArrayLike | Result]:
+    """The problem, the layer and the first guess that the arguments of `invert` stand for."""
     if isinstance(sigma0, Prior):
-        raise InputError("The second argument is the first guess: pass the prior as prior=...")
+        place = "second" if caller == "invert" else "third"
+        raise InputError(f"The {place} argument is the first guess: pass the prior as prior=...")
     case = problem if isinstance(problem, Case) else None
     problem = problem.problem if isinstance(problem, Case) else problem
     if not isinstance(problem, Problem):
         raise InputError(
-            f"invert got a {type(problem).__name__}: pass a problem, such as `pde.problem(H, g)`."
+            f"{caller} got a {type(problem).__name__}: pass a problem, such as `pde.problem(H, g)`."
         )
     if isinstance(sigma0, Result):
         bounds = sigma0.bounds if bounds is None else bounds
@@ -83,14 +101,12 @@ def invert(
         sigma0 = case.sigma0 if sigma0 is None else sigma0
         prior = case.prior if prior is None else prior
         bounds = case.bounds if bounds is None else bounds
-        sigma_exact = case.sigma_exact if sigma_exact is None else sigma_exact
     limits = (None, None) if bounds is None else bounds_for(problem, bounds)
     layer = AutoShot(prior_for(problem, prior), alpha, limits, memory)
     _compare_meshes(layer.prior, problem)
     if sigma0 is None or isinstance(sigma0, Mapping):
         sigma0 = Case(problem, sigma0, prior=prior).sigma0  # type: ignore[arg-type]
-    options: dict[str, Any] = {"callbacks": callbacks, "sigma_exact": sigma_exact}
-    return solve(problem, layer, sigma0, steps, tol, progress=progress, **options)
+    return problem, layer, sigma0
 
 
 def _continued_prior(

@@ -71,7 +71,11 @@ def fits(sensitivity: Sensitivity, budget: float, copies: int) -> bool:
 
 def dense_jacobian(sensitivity: Sensitivity) -> Jacobian:
     """All of J. With more rows than columns, it is the triangle of J's QR factorisation."""
-    transposed, residual = sensitivity.transposed().double(), sensitivity.residual.double()
+    return compressed(sensitivity.transposed().double(), sensitivity.residual.double())
+
+
+def compressed(transposed: Tensor, residual: Tensor) -> Jacobian:
+    """The J with this transpose and `residual`, in no more rows than it has columns."""
     if len(residual) <= len(transposed):
         return Jacobian(transposed, residual)
     R = torch.linalg.qr(torch.cat([transposed.T, residual[:, None]], 1), "r").R[:-1]

@@ -81,3 +81,19 @@ class GaussNewtonState:
     def description(self) -> str:
         """The forms that the run has used, for its report."""
         return ", then ".join([*self.forms_before, self.form])
+
+
+@dataclass(frozen=True, eq=False)
+class TrackingState:
+    """What `track` hands from one frame to the next."""
+
+    first_guess: Tensor
+    newton: GaussNewtonState | None = None  #: α, the units and J's point. None before any data.
+    is_following: bool = False  #: Whether one-shot steps may go on from σ.
+    predicted: tuple[Tensor, ...] = ()  #: Each set of data, at σ.
+    has_rows: tuple[Tensor, ...] = ()  #: Where J has rows, for each set. Empty if there is no J.
+    is_stale: bool = False  #: Whether J has failed its latest check.
+    age: int = 0  #: Frames since J was computed.
+    gain: float = 0.0  #: By how much the last frame's steps have lowered its misfit.
+    usual_level: float = 0.0  #: The mean square residual of recent frames, in units of the noise.
+    level_of_alpha: float = 0.0  #: That of the frame on which α was chosen.

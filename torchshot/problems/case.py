@@ -57,6 +57,8 @@ class Case:
         bounds: A lower and an upper limit on σ, each a number, a vector or None.
         basis: scikit-fem's basis for σ, on which a run draws and writes it. By default, that of the
             problem's PDE.
+        frames: For `track` and `solver=track`: an iterable of g. Or a function that takes the
+            number of the first frame that is wanted, and returns such an iterable.
     """
 
     problem: Problem
@@ -72,6 +74,7 @@ class Case:
     prior: Any = None
     bounds: Any = (None, None)
     basis: Any = None
+    frames: Any = None
 
     def __post_init__(self) -> None:
         problem = self.problem

@@ -139,6 +139,11 @@ class Data:
         data._take(g)
         return data
 
+    def has_any(self, is_given: ArrayLike) -> bool:
+        """Whether `with_values` would find any data, in a g whose other entries are masked."""
+        given = self._as_stored(torch.as_tensor(is_given, device=self._place.device))
+        return bool((given if self._given_weights is None else given * self._given_weights).any())
+
     def with_sources(self, sources: list[int]) -> Data:
         """The data of only these `sources`, which are numbers of columns."""
         if self.H is None:

@@ -15,7 +15,13 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.inference.state import AlphaSearch, GaussNewtonState, JacobianPoint, Reading
+from torchshot.inference.state import (
+    AlphaSearch,
+    GaussNewtonState,
+    JacobianPoint,
+    Reading,
+    TrackingState,
+)
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case, Inner, Problem
 from torchshot.runs.folder import FORMAT, check_format
@@ -31,6 +37,7 @@ KINDS = {
     "jacobian_point": JacobianPoint,
     "alpha_search": AlphaSearch,
     "reading": Reading,
+    "tracking": TrackingState,
 }
 
 

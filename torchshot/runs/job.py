@@ -28,6 +28,7 @@ from torchshot.runs.inference_report import InferenceReport
 from torchshot.runs.recorder import Recorder
 from torchshot.runs.sweep import short, typed
 from torchshot.runs.tensorboard import Board
+from torchshot.runs.tracking import TrackingRun
 from torchshot.solvers import Callback, Record, Result, State, Status, solve
 
 log = logging.getLogger(__name__)
@@ -44,6 +45,8 @@ def train(job: cli.Job) -> int:
         raise InputError(
             "A sweep cannot run under torchrun: use launcher=joblib or launcher=slurm."
         )
+    if config.solver.method == "track" and ranks.size() > 1:
+        raise InputError("solver=track runs in one process: start it without torchrun.")
     # A scheduler that has stopped a sweep's job starts it again with the same arguments.
     resumed = resumed or (job.varied is not None and resume.holds(folder, config))
     with ranks.joined(config.device, config.rank_timeout):
@@ -57,7 +60,8 @@ def _lead(config: Config, folder: Path, varied: dict[str, str] | None, resumed: 
         try:
             if not resumed:  # First of all, so that a run killed while it sets up can be resumed.
                 resume.write(folder, config)
-            run = _Run(config, folder, varied, resumed)
+            kind = TrackingRun if config.solver.method == "track" else _Run
+            run = kind(config, folder, varied, resumed)
         except InputError:
             if not resumed:
                 (folder / resume.NAME).unlink()

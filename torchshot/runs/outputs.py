@@ -81,7 +81,7 @@ def draw(
     title = f"{layer}: {result.status}"
     plots.save(plots.convergence(result.history, title), folder / "convergence.png")
     board.picture("convergence", folder / "convergence.png", result.steps)
-    if figure := _sigma_figure(case, rendering, result.state, is_small=False):
+    if figure := sigma_figure(case, rendering, result.sigma, is_small=False):
         plots.save(figure, folder / "sigma.png")
         board.picture("sigma", folder / "sigma.png", result.steps)
     show_sigma(case, rendering, board, result.state)
@@ -91,14 +91,20 @@ def show_sigma(case: Case, rendering: Rendering | None, board: Board, state: Sta
     """Log σ alone, in a picture that is still legible on one of TensorBoard's small cards."""
     from torchshot.runs import plots
 
-    if figure := _sigma_figure(case, rendering, state, is_small=True):
-        rows = 1 if rendering else figure.get_figheight() / CARD[1]
-        figure.set_size_inches(CARD[0], CARD[1] * (max(rows, 0.5) if named_unknowns(case) else 1))
+    if figure := sigma_card(case, rendering, state.sigma):
         plots.save(figure, file := io.BytesIO())
         board.png(OVERVIEW_PICTURE, file.getvalue(), state.step)
 
 
-def _sigma_figure(case: Case, rendering: Rendering | None, state: State, is_small: bool) -> Any:
+def sigma_card(case: Case, rendering: Rendering | None, sigma: Tensor) -> Any:
+    """A small figure of σ alone; None if σ is too large to draw."""
+    if figure := sigma_figure(case, rendering, sigma, is_small=True):
+        rows = 1 if rendering else figure.get_figheight() / CARD[1]
+        figure.set_size_inches(CARD[0], CARD[1] * (max(rows, 0.5) if named_unknowns(case) else 1))
+    return figure
+
+
+def sigma_figure(case: Case, rendering: Rendering | None, sigma: Tensor, is_small: bool) -> Any:
     from torchshot.runs import plots
 
     if rendering and rendering.draw:
@@ -107,9 +113,9 @@ def _sigma_figure(case: Case, rendering: Rendering | None, state: State, is_smal
     if rendering and rendering.images:
         first = dict([next(iter(rendering.images[0].items()))])
         return plots.images(replace(rendering, images=[first]) if is_small else rendering)
-    if not state.sigma.abs().max() < 1e100:
+    if not sigma.abs().max() < 1e100:
         return None
-    recovered = to_numpy(state.sigma)
+    recovered = to_numpy(sigma)
     exact = None if case.sigma_exact is None or is_small else to_numpy(case.sigma_exact)
     if (unknowns := named_unknowns(case)) is not None:
         from torchshot.runs import named_outputs

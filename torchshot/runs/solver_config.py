@@ -32,7 +32,7 @@ Kind = TypeVar("Kind", bound=Component)
 
 #: The built-in choices. An update, a prior or a preconditioner may also be the user's own.
 CHOICES = {
-    "method": ("one_shot", "gradient_descent", "auto"),
+    "method": ("one_shot", "gradient_descent", "auto", "track"),
     "tau_unit": ("absolute", "tau_gd", "tau_critical"),
     "inner": ("stationary", "cg", "gmres"),
     "preconditioner": ("default", "float32", "jacobi", "multigrid", "schwarz"),
@@ -75,6 +75,11 @@ class SolverConfig:
     def inner_steps(self) -> int | str | None:
         return self.k if self.method == "one_shot" else None
 
+    @property
+    def is_gauss_newton(self) -> bool:
+        """Whether the layer is that of `invert`, which `track` also builds on."""
+        return self.method in ("auto", "track")
+
     def check(self) -> None:
         for name in ("method", "tau_unit", "inner", "metric"):
             check_choice(name, getattr(self, name), CHOICES[name])
@@ -102,7 +107,7 @@ class SolverConfig:
                 self.alpha = float(self.alpha)
         if self.alpha is not None and not isinstance(self.alpha, str):
             self.alpha = float(check_number("alpha", self.alpha, "non-negative"))
-        elif self.method != "auto":
+        elif not self.is_gauss_newton:
             raise InputError(
                 f"solver.alpha={self.alpha} is not a number: give one, or use solver=auto, which "
                 "also takes discrepancy and gcv."
@@ -140,7 +145,7 @@ class SolverConfig:
         has_prior = self._names_prior() or case.prior is not None
         if self.alpha == 0 and has_prior:
             log.warning("warning: the prior has no effect, as solver.alpha is 0.")
-        if self.method == "auto":
+        if self.is_gauss_newton:
             return self._layer(1.0, prior if has_prior else None, None, bounds)
         if self.metric == "gauss_newton":
             metric = analysis.gauss_newton(
@@ -225,7 +230,7 @@ class SolverConfig:
             lower if self.lower is None else self.lower,
             upper if self.upper is None else self.upper,
         )
-        if self.method == "auto":
+        if self.is_gauss_newton:
             return AutoShot(prior, self.alpha, bounds, self.gigabytes)
         offered = {"beta": self.momentum, "memory": self.memory, "preconditioner": metric}
         needed = [] if metric is None else ["preconditioner"]

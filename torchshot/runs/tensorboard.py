@@ -58,16 +58,16 @@ class Board:
         # Files are read in the order of their names, whatever this machine's clock says.
         stamps = [int(x) + 1 for path in earlier if (x := path.name.split(".")[3]).isdecimal()]
         name = f"{PREFIX}{max([int(time.time()), *stamps])}.{os.getpid()}"
-        pictures = [x for path in earlier for x in _pictures(path) if x.step < first_step]
-        for path in earlier:
-            path.write_bytes(b"")
         self._file = RecordWriter((folder / name).open("wb"))
         self._write(Event(file_version="brain.Event:2"))
         for _ in range(2 if earlier else 0):  # Only from its second start on does a run restart.
             self._write(Event(session_log=SessionLog(status=SessionLog.START)))
-        self._pictured = {(event.summary.value[0].tag, event.step) for event in pictures}
-        for event in pictures:
-            self._write(event)
+        self._pictured: dict[str, int] = {}  # The latest step of each tag.
+        for path in earlier:
+            for event in _pictures(path):
+                if event.step < first_step and self._is_new(event.summary.value[0].tag, event.step):
+                    self._write(event)
+            path.write_bytes(b"")
 
     def record(self, record: Record) -> None:
         """Log a step against outer steps and against accumulated inner steps."""
@@ -95,12 +95,13 @@ class Board:
 
     def png(self, tag: str, png: bytes, step: int) -> None:
         """Log the contents of a PNG file, unless this step has that picture already."""
-        if (tag, step) in self._pictured:
-            return
-        self._pictured.add((tag, step))
-        width, height = struct.unpack_from(">2I", png, 16)
-        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
-        self._write(Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)]), step=step))
+        if self._is_new(tag, step):
+            self._image(tag, png, struct.unpack_from(">2I", png, 16), step)
+
+    def animation(self, tag: str, path: Path, step: int) -> None:
+        """Log a GIF file, which TensorBoard plays."""
+        gif = path.read_bytes()
+        self._image(tag, gif, struct.unpack_from("<2H", gif, 6), step)
 
     def text(self, tag: str, text: str, step: int = 0) -> None:
         """Log text as it is. TensorBoard would otherwise read it as Markdown."""
@@ -108,6 +109,20 @@ class Board:
 
     def close(self) -> None:
         self._file.close()
+
+    def _is_new(self, tag: str, step: int) -> bool:
+        """Whether `tag` has nothing yet from this step on. It then counts as having it."""
+        if step <= self._pictured.get(tag, -1):
+            return False
+        self._pictured[tag] = step
+        return True
+
+    def _image(self, tag: str, encoded: bytes, size: tuple[int, ...], step: int) -> None:
+        width, height = size
+        image = Summary.Image(
+            height=height, width=width, colorspace=3, encoded_image_string=encoded
+        )
+        self._write(Event(summary=Summary(value=[Summary.Value(tag=tag, image=image)]), step=step))
 
     def _write(self, event: Event) -> None:
         event.wall_time = time.time()
@@ -117,11 +132,12 @@ class Board:
 
 def _pictures(path: Path) -> Iterator[Event]:
     """The events on σ itself. Each record is a length, a checksum, an event and a checksum."""
-    data, start = path.read_bytes(), 0
-    with contextlib.suppress(Exception):  # The file ends, or is damaged from here on.
-        while True:
-            (length,) = struct.unpack_from("<Q", data, start)
-            record, start = data[start + 12 : start + 12 + length], start + length + 16
-            tags = OVERVIEW_PICTURE, CONSTANTS
-            if start <= len(data) and any(tag.encode() in record[:100] for tag in tags):
+    tags, size = (OVERVIEW_PICTURE, CONSTANTS), path.stat().st_size
+    with path.open("rb") as file, contextlib.suppress(Exception):  # It may be damaged from here on.
+        while header := file.read(12):
+            (length,) = struct.unpack_from("<Q", header)
+            if file.tell() + length + 4 > size:
+                return
+            record = file.read(length + 4)[:length]
+            if any(tag.encode() in record[:100] for tag in tags):
                 yield Event.FromString(record)

@@ -25,10 +25,14 @@ class Progress:
 
     def __call__(self, state: State, record: Record) -> None:
         error = "" if record.error is None else f", error={record.error:.2e}"
-        self._readings = f"cost={record.cost:.2e}{error}, "
+        self.advance(record.step, f"cost={record.cost:.2e}{error}")
+
+    def advance(self, step: int, readings: str) -> None:
+        """Move the bar to `step`, and show these `readings` beside it."""
+        self._readings = f"{readings}, "
         self._due = time.monotonic() + self._pause
-        self._bar.set_postfix_str(self._readings.removesuffix(", "), refresh=False)
-        self._bar.update(record.step - self._bar.n)
+        self._bar.set_postfix_str(str(readings), refresh=False)
+        self._bar.update(step - self._bar.n)
 
     def show(self, activity: str) -> None:
         """Say what is being done between two steps."""
