@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+import pytest
 import scipy.optimize
 import scipy.sparse as sp
 import skfem
@@ -403,6 +404,66 @@ class EdgeForm(Assembled):
         return 0.3 * a * m.curl(u) * m.curl(v) + (8 + self.absorption + 3 * b) * m.dot(u, v)
 
 
+class LinearInTime(LinearForm):
+    """Its form with u_t. Three sensors are read at two times, one of them between two steps."""
+
+    scheme, times, at = "bdf2", np.array([0, 0.3, 0.7, 1.0]), [0.5, 1.0]
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.H = self.H[::2]
+
+    def predict(self, sigma, load=1.0):
+        sigma = np.asarray(sigma) / self.sigma_unit
+        A = self.A + np.diag(self.S @ np.exp(sigma))
+        b = load * self.f + self.lift + (self.C @ sigma)[:, None]
+        states, masses = [0 * b + 2 * self.u_unit], self.masses
+        for n in (1, 2, 3):
+            # The weights that give the slope at the end of a polynomial through the states.
+            order = 2 if self.scheme == "bdf2" and n > 1 else 1
+            lags = self.times[n - order : n + 1] - self.times[n]
+            *old, new = np.linalg.inv(np.vander(lags, increasing=True))[1]
+            history = masses * sum(x * u for x, u in zip(old, states[-order:], strict=True))
+            share, u = 0.5 if self.scheme == "midpoint" else 1.0, states[-1]
+            inverse = np.linalg.inv(share * A + new * np.diag(masses[:, 0]))
+            known = b - history - (1 - share) * A @ states[-1]
+            for _ in range(25 if self.cubic else 1):
+                mean = share * u + (1 - share) * states[-1]
+                u = inverse @ (known - masses * self.cubic * abs(mean / self.u_unit) ** 2 * mean)
+            states.append(u)
+        return np.vstack([self.H @ (states[1] + states[2]) / 2, self.H @ states[3]])
+
+    def as_data(self, g):
+        return g.reshape(2, 3, -1)
+
+    def in_time(self, u, v, w):
+        return w.u_t * v + self.form(u, v, w)
+
+    def build(self, g, weights, f):
+        rule, mesh = (np.array([[0.0, 1]]), np.full(2, 0.5)), skfem.MeshLine(np.arange(N + 1.0))
+        basis = skfem.Basis(mesh, skfem.ElementLineP1(), quadrature=rule)
+        options = {"times": self.times, "scheme": self.scheme, "dtype": self.dtype}
+        options |= {"fixed": [0], "values": 2 * self.u_unit, "u0": 2 * self.u_unit}
+        pde = fem.Transient(
+            self.in_time, basis, np.arange(N) // 3, f=torch.cat([f[:1], f]), **options
+        )
+        measured = dict(self.measured)
+        if transform := measured.get("transform"):
+            measured["transform"] = partial(of_rows, transform)
+        else:
+            g, weights = self.as_data(g), None if weights is None else self.as_data(weights)
+        H = np.pad(self.H, ((0, 0), (1, 0)))
+        return pde.problem(H, g, at=self.at, weights=weights, **measured)
+
+
+def of_rows(transform, table):
+    return transform(table.flatten(0, 1))
+
+
+class NonlinearInTime(LinearInTime):
+    scheme, cubic, drift = "midpoint", 0.1, 0.4
+
+
 KINDS = [
     Linear,
     Splitting,
@@ -419,6 +480,13 @@ KINDS = [
     NonlinearForm,
     MixedForm,
     EdgeForm,
+    LinearInTime,
+    NonlinearInTime,
+]
+
+CASES = [
+    pytest.param(kind, id=kind.__name__, marks=[pytest.mark.slow] * (kind is NonlinearInTime))
+    for kind in KINDS
 ]
 
 #: The cells of the contract that make no sense, and what their refusals must say.
@@ -441,6 +509,11 @@ REFUSED = {
     ("cg", Joint): "positive definite",
     ("cg", NonlinearForm): "positive definite",
     ("cg", MixedForm): "positive definite",
+    **{
+        (method, kind): "Krylov steps"
+        for method in ("cg", "gmres")
+        for kind in (LinearInTime, NonlinearInTime)
+    },
     ("ranks", Residual): "cannot share 1 source",
     ("ranks", Sweep): "cannot share 1 source",
     ("derivatives", Sweep): "backward cannot be differentiated",

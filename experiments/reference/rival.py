@@ -62,7 +62,7 @@ def gauss_newton_cg(
             gradient += pulled(part, each.residual(state[0]))
         size = np.sqrt(gradient @ covariance(gradient))
         first = first or size
-        step = _pcg(hessian, covariance, -gradient, min(forcing, np.sqrt(size / first)))
+        step = pcg(hessian, covariance, -gradient, min(forcing, np.sqrt(size / first)))
         for length in 0.5 ** np.arange(30):
             trial = sigma + length * step
             states = [each.solve(trial) for each in experiments]
@@ -77,7 +77,7 @@ def gauss_newton_cg(
     return sigma, cost
 
 
-def _pcg(A: Callable[[Array], Array], C: Callable[[Array], Array], b: Array, tol: float) -> Array:
+def pcg(A: Callable[[Array], Array], C: Callable[[Array], Array], b: Array, tol: float) -> Array:
     """CG to a relative residual in the norm of C. SciPy's own norm depends on the mesh."""
     x, r = np.zeros_like(b), b.copy()
     d = z = C(r)

@@ -12,10 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchshot as ts
-from kinds import KINDS, N_G, REFUSED, TRUTH, MixedForm
+from kinds import CASES, N_G, REFUSED, TRUTH, MixedForm
 from reference import gap
 
-pytestmark = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+pytestmark = pytest.mark.parametrize("kind", CASES)
 
 START = np.array([0.1, 0.0, -0.1])
 WEIGHTS = np.array([[1, 0], [0, 3], [2, 1], [0.5, 0.2], [1, 1], [0.3, 2]])
@@ -331,7 +331,8 @@ def test_invert_with_no_prior_and_with_several(kind):
     model, prior = kind(), 0.1 * ts.H1() + Quartic(0.2)
     with cell("metric", kind):
         assert gap(ts.invert(model.problem(), START).sigma, model.minimiser()) < 1e-3
-        result = ts.invert(ts.Krylov(model.problem()), START, prior=prior, bounds=(-0.1, 1))
+        problem = model.problem() if ("gmres", kind) in REFUSED else ts.Krylov(model.problem())
+        result = ts.invert(problem, START, prior=prior, bounds=(-0.1, 1))
         wanted = model.minimiser(
             lambda x: 0.05 * (np.diff(x) ** 2).sum() + ((x - 0.2) ** 4).sum(), (-0.1, 1)
         )

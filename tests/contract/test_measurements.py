@@ -9,12 +9,12 @@ import torch
 from scipy.optimize import least_squares
 
 import torchshot as ts
-from kinds import KINDS, N_G, TRUTH, Joint, Subclass
+from kinds import CASES, N_G, TRUTH, Joint, Subclass
 from reference import gap
 
 # A Joint takes them part by part, and a subclass of Problem has no Jacobian.
-TAKERS = [kind for kind in KINDS if kind not in (Joint, Subclass)]
-pytestmark = pytest.mark.parametrize("kind", TAKERS, ids=lambda kind: kind.__name__)
+TAKERS = [case for case in CASES if case.values[0] not in (Joint, Subclass)]
+pytestmark = pytest.mark.parametrize("kind", TAKERS)
 
 START, NOISE = np.array([0.1, 0.0, -0.1]), 0.05
 PAIRS = np.array([[0, 1, 2, 3, 4, 5, 0], [0, 0, 1, 1, 0, 1, 1]])

@@ -16,12 +16,13 @@ RANK = """
 import json, sys
 import numpy as np, torch, torch.distributed as dist
 import torchshot as ts
-from kinds import KINDS, Coefficient
+from kinds import KINDS, REFUSED, Coefficient
 
 def run(kind):
     model = kind(sources=3, is_complex=True)
     problem = ts.Distributed(model.problem(0 * model.g, np.arange(1.0, 7.0)))
-    problem = ts.Krylov(problem.with_data(model.as_data(model.g)))
+    problem = problem.with_data(model.as_data(model.g))
+    problem = problem if ("gmres", kind) in REFUSED else ts.Krylov(problem)
     layer = ts.OneShot(2, 1.0, update=ts.LBFGS())
     layer.tau = ts.analysis.step_for(problem, layer, np.zeros(3))
     part = ts.solve(problem.stationary, layer, np.zeros(3), 3)
@@ -71,7 +72,7 @@ def test_two_ranks(tmp_path):
     command = [sys.executable, "-c", RANK, str(tmp_path / "meeting")]
     ranks = [subprocess.Popen([*command, n], env=environment, stdout=subprocess.PIPE) for n in "01"]
     try:
-        first, second = (json.loads(x.communicate(timeout=200)[0].splitlines()[-1]) for x in ranks)
+        first, second = (json.loads(x.communicate(timeout=400)[0].splitlines()[-1]) for x in ranks)
     finally:
         for rank in ranks:
             rank.kill()

@@ -276,7 +276,7 @@ def test_a_branch_that_is_not_taken_may_hold_nan():
 
 @pytest.mark.parametrize("size", [0, 10**6])
 def test_the_slowest_path_is_named_on_a_large_problem(size, monkeypatch, caplog):
-    monkeypatch.setattr("torchshot.fem.pde.WORTH_A_NOTE", size)
+    monkeypatch.setattr("torchshot.fem.stating.WORTH_A_NOTE", size)
     fem.PDE(lambda u, v, w: plain(u, v, w) + u * v.flip(0).flip(0), BASIS, NODES)
     assert ("because of `flip` on v" in caplog.text) == (not size)
 
@@ -423,7 +423,7 @@ def test_input_with_two_readings_gets_a_warning_with_both(sigma_basis, options, 
 
 @pytest.mark.parametrize("most", [0, 10**9])
 def test_coefficients_by_region_give_one_matrix_either_way(most, monkeypatch):
-    monkeypatch.setattr("torchshot.fem.linear.MOST_AVERAGED", most)
+    monkeypatch.setattr("torchshot.fem.terms.MOST_AVERAGED", most)
     sigma = np.array([1.0, 1e-6, 3.0])
 
     def form(u, v, w):

@@ -17,6 +17,7 @@ from torchshot.fem.pde import PDE
 from torchshot.fem.priors import H1, Matern, TotalVariation
 from torchshot.fem.reading import read_mesh
 from torchshot.fem.sensing import sensors
+from torchshot.fem.transient import Transient
 from torchshot.fem.writing import write
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "PDE",
     "Matern",
     "TotalVariation",
+    "Transient",
     "cross",
     "curl",
     "ddot",

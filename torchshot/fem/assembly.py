@@ -19,7 +19,7 @@ from torchshot.linalg.sparse import Sparse
 # Below this share of the sum of an element's entries, one is taken for such a zero.
 NEGLIGIBLE = 2e-15
 SMALL = 200_000  # So many products of shape functions stay in the cache.
-
+NONE = np.zeros(0, np.int32)  # The places in a matrix with no blocks.
 
 Pairs = Mapping[tuple[int, int], float]
 
@@ -151,10 +151,7 @@ class Pattern:
 
     def __init__(self, shape: tuple[int, int], blocks: Sequence[Block], is_square: bool) -> None:
         places = [_places(block) for block in blocks]
-        rows, columns = (
-            np.concatenate([x[0] for x in places]),
-            np.concatenate([x[1] for x in places]),
-        )
+        rows, columns = map(np.concatenate, zip(*places or [(NONE, NONE)], strict=True))
         filled = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
         if is_square:
             filled = filled + filled.T

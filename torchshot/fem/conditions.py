@@ -30,18 +30,24 @@ class Conditions:
     """The arguments are those of `PDE`."""
 
     def __init__(self, basis: skfem.CellBasis, fixed: Any, f: Any, values: Any, u0: Any) -> None:
-        self._basis, self._is_fixed = basis, _fixed_mask(fixed, basis)
+        self._basis, self.is_fixed = basis, _fixed_mask(fixed, basis)
         self._is_named = _has_name(fixed)
-        self.free = np.flatnonzero(~self._is_fixed)
+        self.free = np.flatnonzero(~self.is_fixed)
         self._arrays = {
             "f": Given(0.0 if f is None else f, partial(checked_numbers, name="f"), "f"),
-            "values": self._state(values, self._is_fixed, "values"),
+            "values": self._state(values, self.is_fixed, "values"),
             "u0": self._state(u0, np.ones(basis.N, bool), "u0"),
         }
         self._now = {name: given().detach() for name, given in self._arrays.items()}
         self.is_complex = any(x.is_complex() for x in self._now.values())
-        if not self._is_fixed.any() and self._state(values, ~self._is_fixed, "values")().any():
+        if not self.is_fixed.any() and self._state(values, ~self.is_fixed, "values")().any():
             raise InputError("values are given, but no DOF is fixed: pass `fixed` too.")
+
+    def add_signal(self, table: Tensor) -> None:
+        """Count a factor on f, whose `table` has one column or one for each source."""
+        self.is_complex |= table.is_complex()
+        if table.shape[1] > 1:
+            self._now["signal"] = table.detach()
 
     def count_sources(self, of_fields: dict[str, int]) -> tuple[int, bool]:
         """The number of sources, and whether u has an axis for them."""
@@ -57,7 +63,7 @@ class Conditions:
 
     def blocks(self, place: Placement, sources: int) -> tuple[Given, Given | None, Tensor]:
         """f, the values and u0, as a `Statement` holds them."""
-        rows, is_fixed = torch.from_numpy(self.free), torch.from_numpy(self._is_fixed)
+        rows, is_fixed = torch.from_numpy(self.free), torch.from_numpy(self.is_fixed)
         block = partial(_block, place=place, shape=(len(is_fixed), sources))
         f = self._arrays["f"].then(partial(_free_rows, block, "f", rows))
         values: Given | None = None
@@ -66,6 +72,11 @@ class Conditions:
         u0 = _free_rows(block, "u0", rows, self._now["u0"])
         return f, values, u0
 
+    def whole_start(self, place: Placement, sources: int) -> Given:
+        """u0, as a block over all DOFs."""
+        shape = len(self.is_fixed), sources
+        return self._arrays["u0"].then(partial(_block, name="u0", place=place, shape=shape))
+
     def warn_of_fixed_multipliers(self, integral: Integral) -> None:
         """A boundary's name fixes all parts, but a pressure takes no boundary values."""
         space, tests = integral.space, set(integral.integrand.tests)
@@ -73,7 +84,7 @@ class Conditions:
             values = set(space.slots(number, "value").flat)
             is_multiplier = {x for x in tests if x.component in part.components} <= values
             dofs = space.components[part.components[0]].dofs.numpy()
-            if is_multiplier and self._is_fixed[dofs].any():
+            if is_multiplier and self.is_fixed[dofs].any():
                 log.warning(
                     "warning: a boundary's name in `fixed` has fixed all the element's parts, also "
                     "part %d, whose test function has no derivative in the form, as a pressure's. "

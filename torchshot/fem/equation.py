@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchshot.fem.assembly import Block, ElementMatrices, Part, Pattern
-from torchshot.fem.forms import Input, U, Values
+from torchshot.fem.forms import RATE, Input, U, Values
 from torchshot.fem.integral import Derivative, Integral, NotPointwise
 from torchshot.fem.snapshot import Given
 from torchshot.fem.space import Slot
@@ -161,16 +161,22 @@ class WeakEquation(Equation):
     ) -> list[Tensor]:
         """Those of the Jacobian in σ or in u, for each source."""
         jacobian, inputs = self.jacobian(in_sigma), self._inputs(u, sigma)
-        return [jacobian.assemble(self._entries(own, in_sigma, check)) for _, own in inputs]
+        by_source = (entries_of(self.integrals, own, [in_sigma], check) for _, own in inputs)
+        return [jacobian.assemble(entries) for entries in by_source]
 
-    def _entries(self, inputs: list[Values], in_sigma: bool, check: bool) -> Iterable[Entries]:
-        for number, (integral, values) in enumerate(zip(self.integrals, inputs, strict=True)):
-            integral.integrand.check(values)
-            for test in integral.integrand.tests:
-                varied = varied_inputs(integral, integral.integrand.inputs(test), in_sigma)
-                flux = partial(_flux, integral, test)
-                for derivative in integral.derivatives(flux, values, varied, check):
-                    yield Entries(number, test, derivative)
+
+def entries_of(
+    integrals: list[Integral], inputs: list[Values], in_sigma: list[bool], check: bool
+) -> Iterable[Entries]:
+    """Those of the Jacobians in σ, in u or in both, for the `inputs` of each integral."""
+    for number, (integral, values) in enumerate(zip(integrals, inputs, strict=True)):
+        integral.integrand.check(values)
+        for test in integral.integrand.tests:
+            read = integral.integrand.inputs(test)
+            varied = [key for each in in_sigma for key in varied_inputs(integral, read, each)]
+            flux = partial(_flux, integral, test)
+            for derivative in integral.derivatives(flux, values, varied, check):
+                yield Entries(number, test, derivative)
 
 
 def _flux(integral: Integral, test: Slot, values: Values) -> Tensor:
@@ -178,8 +184,9 @@ def _flux(integral: Integral, test: Slot, values: Values) -> Tensor:
 
 
 def varied_inputs(integral: Integral, inputs: list[Input], in_sigma: bool) -> list[Input]:
-    """Those of the `inputs` that belong to an unknown, or those that belong to u."""
-    return [key for key in inputs if key.name in integral.spaces and (key.name != U) == in_sigma]
+    """Those of the `inputs` that belong to an unknown, or those that belong to u or ∂u/∂t."""
+    varied = [key for key in inputs if key.name in integral.spaces]
+    return [key for key in varied if (key.name not in (U, RATE)) == in_sigma]
 
 
 class Jacobian:

@@ -23,7 +23,8 @@ from torchshot.linalg.tracing import is_tracked
 #: Takes u, v and w, and returns the integrand at each quadrature point.
 Form = Callable[..., Tensor]
 
-U, V = "(u)", "(v)"  # No name in w can be one of these.
+U, V, RATE, TIME = "(u)", "(v)", "(u_t)", "(t)"  # No name in w can be one of these.
+IN_TIME = {"u_t": RATE, "t": TIME}  # Their names in the w of a transient form.
 ROUNDING = 1e-9  # Relative. The terms of a form may cancel, so it is far above ε.
 UNDERFLOW = 1e-250  # A smaller value may come from a coefficient that has lost its digits.
 DISTINCT = 4099  # Random values in a trial. Further points repeat them.
@@ -92,9 +93,12 @@ class Signature(NamedTuple):
     def call(self, form: Form, values: Mapping[Input, Tensor], wrap: Any = Field.of) -> Tensor:
         """The integrand. `wrap` makes a `Field`, as `Field.of` does."""
 
+        in_time = IN_TIME if RATE in self.layouts else {}
+
         def argument(name: str) -> Any:
+            name = in_time.get(name, name)
             if name not in self.layouts:
-                known = ", ".join(x for x in self.layouts if x not in (U, V))
+                known = ", ".join(x for x in [*self.layouts, *in_time] if x.isidentifier())
                 remedy = self.absent.get(name, "Name a known function in the PDE's `fields`.")
                 raise InputError(f"w has no {name}; it has {known}. {remedy}")
             parts = [part(name, *each) for each in enumerate(self.layouts[name].kinds)]
@@ -294,8 +298,14 @@ class Record:
                 each.look_in(tables)
 
     def as_linear(self) -> Expanded | None:
-        """The form as terms in u and v, if it is proved to be affine in u."""
-        return self._expanded(self._signature.slots(U))
+        """The form as terms in u and v, if it is proved to be affine in u and any ∂u/∂t."""
+        trials = self._signature.slots(U)
+        if RATE in self._signature.layouts:
+            for key, slots in self._signature.slots(RATE).items():
+                trials[key] = own = np.empty(slots.shape, object)
+                for index, slot in np.ndenumerate(slots):
+                    own[index] = _of_rate(slot)
+        return self._expanded(trials)
 
     def as_general(self) -> Integrand:
         if found := self._expanded({}):
@@ -319,6 +329,22 @@ class Record:
                 shares.append(share if own is None else share * u[own])
         is_same = _adds_up(shares, self._signature.call(self._form, values))
         return Expanded(graph, terms) if is_same else None
+
+
+def _of_rate(slot: Slot) -> Slot:
+    """In a proof, the slots of ∂u/∂t have negative components. This converts both ways."""
+    return slot._replace(component=-1 - slot.component)
+
+
+def split_by_rate(term: Term) -> tuple[Term, Term]:
+    """Its pairs without ∂u/∂t, and those with it. Either may have none."""
+    plain, rates = {}, dict[tuple[Slot, Slot | None], float]()
+    for (test, own), weight in term.weights.items():
+        if own is not None and own.component < 0:
+            rates[test, _of_rate(own)] = weight
+        else:
+            plain[test, own] = weight
+    return term._replace(weights=plain), term._replace(weights=rates)
 
 
 def check_form(form: Any, name: str) -> None:

@@ -14,7 +14,9 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.fem.forms import (
+    RATE,
     ROUNDING,
+    TIME,
     Form,
     Input,
     Integrand,
@@ -53,6 +55,7 @@ class Integral:
     """∫ form(u, v, w) on the elements of `basis`. It computes in double precision, on the host.
 
     `label` is what messages call the form. The PDE sets `integrand`, from what `record` shows.
+    With `times`, the form is transient, and those are two times at which it may be called.
     """
 
     integrand: Integrand
@@ -64,7 +67,9 @@ class Integral:
         space: Space,
         unknowns: Unknowns,
         fields: Mapping[str, Known],
+        times: tuple[float, ...] = (),
     ) -> None:
+        self._times = times
         self.space, self._basis, self.slices = space, basis, unknowns.slices
         self.dx = torch.from_numpy(np.ascontiguousarray(basis.dx))
         self._known: dict[tuple[Input, int], Tensor] = {}
@@ -87,6 +92,9 @@ class Integral:
                 )
             except Exception as error:  # A function of x need only work where a form reads it.
                 self.refused[name], absent[name] = error, str(error)  # type: ignore[assignment]
+        if times:
+            self.spaces[RATE] = space
+            geometry.append(TIME)
         layouts = {name: Layout.of(x) for name, x in (self.spaces | {V: space}).items()}
         layouts |= {name: Layout([("value",)]) for name in geometry}
         layouts |= {name: each.layout for name, each in self.fields.items()}
@@ -111,19 +119,22 @@ class Integral:
         followed = {V, *self.spaces}
         varying = {x for x in self.fields if self.differs_by_source(x) or self.is_live(x)}
         values = self.made_up(0, is_complex), self.made_up(-1, is_complex)
-        return Record(form, self.signature, values, followed, followed | varying)
+        return Record(form, self.signature, values, followed, followed | varying | {TIME})
 
     def made_up(self, source: int, is_complex: bool) -> Values:
         """Inputs with random values for u, v and the unknowns."""
         random = np.random.default_rng(abs(source))
 
         def make(key: Input) -> Tensor:
+            if key.name == TIME:
+                return torch.tensor(self._times[source], dtype=torch.float64)
             if key.name != V and key.name not in self.spaces:
                 return self._fixed(key, source)
             space = self.spaces.get(key.name, self.space)
             shape = space.slots(key.part, key.kind).shape + space.points
             value = trial(random, shape)
-            return value + 1j * trial(random, shape) if is_complex and key.name == U else value
+            is_state = key.name in (U, RATE)
+            return value + 1j * trial(random, shape) if is_complex and is_state else value
 
         return Values(make)
 
@@ -138,12 +149,15 @@ class Integral:
 
         return Values(make)
 
-    def values(self, shared: Values, source: int, u: Tensor | None = None) -> Values:
-        """The inputs of one `source`, whose state has the DOFs `u`."""
+    def values(
+        self, shared: Values, source: int, u: Tensor | None = None, rate: Tensor | None = None
+    ) -> Values:
+        """The inputs of one `source`, whose state has the DOFs `u`, and ∂u/∂t those of `rate`."""
+        states = {U: u, RATE: rate}
 
         def make(key: Input) -> Tensor:
-            if key.name == U and u is not None:
-                return self.space.evaluate(u, key.part, key.kind)
+            if (dofs := states.get(key.name)) is not None:
+                return self.space.evaluate(dofs, key.part, key.kind)
             return self._fixed(key, source) if self.differs_by_source(key.name) else shared[key]
 
         return Values(make)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -14,85 +12,17 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import ConvergenceError
-from torchshot.fem.assembly import Block, ElementMatrices, Part, Pattern
-from torchshot.fem.equation import Entries, Statement, WeakEquation, varied_inputs
-from torchshot.fem.expansion import Term
-from torchshot.fem.forms import Expanded, Input, Values
-from torchshot.fem.integral import Derivative, Integral, NotPointwise
-from torchshot.fem.shapes import over_points
-from torchshot.fem.space import Slot
+from torchshot.fem.assembly import Block, ElementMatrices, Part
+from torchshot.fem.equation import Entries, Statement, WeakEquation
+from torchshot.fem.forms import Values
+from torchshot.fem.integral import Derivative, NotPointwise
+from torchshot.fem.terms import PlacedTerm, add_matrices, loads_of, pattern_of
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.operator import Adjoint, Array, Operator, to_numpy
 from torchshot.linalg.sparse import Sparse
 from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.equation import LinearSystem
 from torchshot.problems.layout import current
-
-MOST_AVERAGED = 20_000_000  # Entries of a flat term's element matrices that are held, three times.
-
-
-@dataclass(eq=False)
-class PlacedTerm:
-    """A term of the integral with this `number`."""
-
-    number: int
-    integral: Integral
-    form: Expanded
-    term: Term
-    #: For each block of components that it couples, the block's number and its matrices.
-    blocks: list[tuple[int, ElementMatrices]] = field(default_factory=list)
-    #: For the blocks in which an element's matrix is a fixed one times a number. It assembles them.
-    spread: Operator | None = None
-
-    @property
-    def is_load(self) -> bool:
-        """Whether it is free of u."""
-        return next(iter(self.term.weights))[1] is None
-
-    @property
-    def is_constant(self) -> bool:
-        """Whether it depends on no unknown and on no parameter."""
-        reads = self.term.reads(self.form.graph)
-        is_field = (isinstance(x, Input) and x.name in self.integral.fields for x in reads)
-        return all(is_field) and not any(self.integral.is_live(x.name) for x in self._inputs)
-
-    @property
-    def is_flat(self) -> bool:
-        """Whether its coefficient is one number on each element, as for constants and regions."""
-        spaces = self.integral.spaces.items()
-        flat = [Input(name) for name, space in spaces if space.shapes_of(0).count == 1]
-        return self.term.is_flat(self.form.graph, flat)
-
-    @property
-    def differs_by_source(self) -> bool:
-        return any(self.integral.differs_by_source(key.name) for key in self._inputs)
-
-    def coefficient(self, values: Values, known: dict[int, Any] | None = None) -> Tensor:
-        return self.term.coefficient(self.form.graph, values, {} if known is None else known)
-
-    def derivatives(self, values: Values) -> list[Derivative]:
-        """Those of the coefficient in the unknowns."""
-        varied = varied_inputs(self.integral, self._inputs, True)
-        return self.integral.derivatives(self.coefficient, values, varied, check=True)
-
-    def fluxes(self, u: Tensor) -> dict[Slot, Tensor | float]:
-        """For a coefficient of 1, and the state with the DOFs `u`."""
-        trials = sorted({trial for _, trial in self.term.weights if trial is not None})
-        slots = dict(zip(trials, self.integral.space.at_slots(u, trials), strict=True))
-        fluxes: dict[Slot, Tensor | float] = {}
-        for (test, trial), weight in self.term.weights.items():
-            share = weight if trial is None else weight * slots[trial]
-            fluxes[test] = fluxes[test] + share if test in fluxes else share
-        return fluxes
-
-    @property
-    def _inputs(self) -> list[Input]:
-        return self.form.inputs_of(self.term)
-
-
-def placed_terms(integrals: list[Integral], forms: list[Expanded]) -> list[PlacedTerm]:
-    pairs = enumerate(zip(integrals, forms, strict=True))
-    return [PlacedTerm(i, own, form, term) for i, (own, form) in pairs for term in form.terms]
 
 
 class LinearWeakEquation(WeakEquation):
@@ -109,9 +39,9 @@ class LinearWeakEquation(WeakEquation):
         #: The part of b that never changes, with one column or with one for each source.
         self._constant_load: Tensor | None = None
         if constant_loads:
-            self._constant_load = self._loads(constant_loads, self._shared(torch.zeros(0))).to(
-                self.u0
-            )
+            shared = self._shared(torch.zeros(0))
+            self._constant_load = loads_of(constant_loads, shared, self.rows, self.sources)
+            self._constant_load = self._constant_load.to(self.u0)
         for integral in self.integrals:  # Only the constant terms may have needed them.
             for component in integral.space.components:
                 component.shapes.release_tables()
@@ -133,24 +63,13 @@ class LinearWeakEquation(WeakEquation):
 
     def _set_pattern(self, terms: list[PlacedTerm]) -> Tensor:
         """Also assemble the constant `terms`, and prepare the others. Return which values vary."""
-        blocks: dict[Any, Block] = {}
-        for each in terms:
-            _split_into_blocks(each, blocks)
-        n = self.integrals[0].space.size
-        self.pattern = Pattern((n, n), list(blocks.values()), True)
-        self.is_symmetric = all(
-            each.term.weights == {(b, a): x for (a, b), x in each.term.weights.items()}
-            for each in terms
-        )
+        self.pattern, is_varying = pattern_of(terms, self.integrals[0].space.size)
+        self.is_symmetric = all(each.is_symmetric for each in terms)
         self._varying = [each for each in terms if not each.is_constant]
-        is_varying = self.pattern.touched_by(x for each in self._varying for x, _ in each.blocks)
-        for each in self._varying:
-            units = {x: own.unit_matrices for x, own in each.blocks if own.is_flat}
-            each.spread = self.pattern.spread(units) if units else None
         constant = [each for each in terms if each not in self._varying]
         zeros = self.pattern.zeros(torch.float64)
         no_inputs: list[Any] = [{}] * len(self.integrals)
-        self._constant = self._add(zeros, constant, no_inputs)
+        self._constant = add_matrices(self.pattern, zeros, constant, no_inputs)
         return is_varying
 
     def with_sources(self, sources: list[int]) -> Self:
@@ -162,11 +81,11 @@ class LinearWeakEquation(WeakEquation):
     def assemble(self, sigma: Tensor) -> Tensor:
         """The values of the matrix over all DOFs, followed by those of b that vary."""
         shared = self._shared(sigma)
-        values = self._add(self._constant, self._varying, shared)
+        values = add_matrices(self.pattern, self._constant, self._varying, shared)
         if not self._varying_loads:
             return values
         wide = torch.promote_types(self.place.dtype, torch.float64)
-        loads = self._loads(self._varying_loads, shared)
+        loads = loads_of(self._varying_loads, shared, self.rows, self.sources)
         return torch.cat([values.to(wide), loads.flatten().to(wide)])
 
     def parts_of(self, assembled: Tensor) -> tuple[Operator, Tensor | None]:
@@ -265,23 +184,6 @@ class LinearWeakEquation(WeakEquation):
             integral.integrand.warn_of_changes()
         return [integral.sigma_values(sigma) for integral in self.integrals]
 
-    def _loads(self, terms: list[PlacedTerm], shared: list[Values]) -> Tensor:
-        """The integrals of these `terms`: one column, unless they differ by source."""
-
-        def column(terms: list[PlacedTerm], source: int) -> Tensor:
-            total = torch.zeros(self.integrals[0].space.size, dtype=torch.float64)
-            for each in terms:
-                values = each.integral.values(shared[each.number], source)
-                weights = each.coefficient(values) * each.integral.dx
-                for (test, _), weight in each.term.weights.items():
-                    total = each.integral.space.add_integrals(total, test, weight * weights)
-            return total.index_select(0, self.rows)
-
-        common = column([each for each in terms if not each.differs_by_source], 0)[:, None]
-        if not (own := [each for each in terms if each.differs_by_source]):
-            return common
-        return common + torch.stack([column(own, source) for source in self.sources], 1)
-
     def _inner_matrix(self, values: Tensor) -> Operator:
         own = self._read.take(values)
         mirrored = own if self.is_symmetric else self._read_transposed.take(values)
@@ -290,42 +192,6 @@ class LinearWeakEquation(WeakEquation):
         if self.is_symmetric and not own.is_complex():
             return A.as_hermitian()
         return A.with_adjoint(Sparse(self.inner.pattern, mirrored.conj().to(A.dtype), *place))
-
-    def _add(self, values: Tensor, terms: list[PlacedTerm], inputs: Sequence[Any]) -> Tensor:
-        """`values` plus the matrices of these `terms`, for the `inputs` of each integral."""
-        known: dict[int, dict[int, Any]] = defaultdict(dict)
-        by_block: dict[int, Tensor] = {}
-        for each in terms:
-            weights = each.coefficient(inputs[each.number], known[each.number]) * each.integral.dx
-            if each.spread is not None:
-                values = values + each.spread @ over_points(weights)
-            for block, matrices in each.blocks:
-                if each.spread is None or not matrices.is_flat:
-                    own = matrices(weights)
-                    by_block[block] = by_block[block] + own if block in by_block else own
-        return self.pattern.add(values, by_block)
-
-
-def _split_into_blocks(each: PlacedTerm, blocks: dict[Any, Block]) -> None:
-    """Group a term's pairs by the components that they couple, and add their places to `blocks`."""
-    components, dx = each.integral.space.components, each.integral.dx
-    groups: dict[tuple[int, int, bool], dict[tuple[int, int], float]] = defaultdict(dict)
-    for (test, trial), weight in each.term.weights.items():
-        assert trial is not None
-        is_flat = all(components[number].shapes.is_flat(row) for number, row in (test, trial))
-        groups[test.component, trial.component, is_flat][test.row, trial.row] = weight
-    size = sum(components[i].dofs.numel() * components[j].shapes.count for i, j, _ in groups)
-    is_averaged = size <= MOST_AVERAGED and each.is_flat
-    for (i, j, is_flat), pairs in groups.items():
-        matrices = ElementMatrices(
-            components[i].shapes, components[j].shapes, pairs, not is_averaged
-        )
-        if is_averaged and not is_flat:
-            matrices.average(dx)
-        kept = matrices.may_be_nonzero()
-        key = (each.number, i, j) if kept is None else matrices  # Full blocks are shared.
-        blocks.setdefault(key, Block(components[i].dofs, components[j].dofs, kept))
-        each.blocks.append((list(blocks).index(key), matrices))
 
 
 def _by_element(values: Array, columns: Array, width: int) -> sp.csr_array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -11,32 +10,28 @@ import skfem
 import torch
 from torch import Tensor
 
-from torchshot.errors import InputError, NotApplicableError
+from torchshot.errors import NotApplicableError
 from torchshot.fem.conditions import Conditions
-from torchshot.fem.conformity import check_conformity
 from torchshot.fem.equation import Statement, WeakEquation
-from torchshot.fem.forms import Form, Record, U, check_form
-from torchshot.fem.geometry import facet_basis, is_on_same_mesh
-from torchshot.fem.integral import Integral, NotPointwise
-from torchshot.fem.known import GEOMETRY, Known, check_name, suspecting_vectors
-from torchshot.fem.linear import LinearWeakEquation, placed_terms
-from torchshot.fem.names import facets_named
-from torchshot.fem.space import Space, check_element
+from torchshot.fem.forms import Form
+from torchshot.fem.integral import NotPointwise
+from torchshot.fem.linear import LinearWeakEquation
+from torchshot.fem.stating import (
+    analyse_forms,
+    check_basis,
+    check_dependence,
+    checked_sigma,
+    name_unknowns,
+)
 from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg import Operator
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import lasting
-from torchshot.linalg.tracing import refuse_transforms
 from torchshot.problems import ComposedProblem, Data, InnerSolver
 from torchshot.problems.data import Measured
 from torchshot.problems.layout import per_source
 from torchshot.problems.loss import Loss
 from torchshot.problems.solution import Solution
-
-log = logging.getLogger(__name__)
-
-WORTH_A_NOTE = 5000  # Entries of u. With fewer, even the slowest path is quick.
-SLOW = "warning: %s takes the slowest path, because of %s. The answer is the same."
 
 
 class PDE:
@@ -97,35 +92,27 @@ class PDE:
         device: torch.device | str = "cpu",
         backend: str = "native",
     ) -> None:
-        if not isinstance(basis, skfem.CellBasis):
-            raise InputError(f"basis is a {type(basis).__name__}: pass skfem.Basis(mesh, element).")
-        check_element(basis, "basis")
-        check_conformity(basis, "basis")
-        refuse_transforms("Making a PDE")
+        check_basis(basis)
         self.basis, self.solver = basis, solver or InnerSolver()
         self._unknowns = unknowns = unknowns_of(sigma_basis, basis)
         is_regions = not unknowns.are_named and unknowns["sigma"].regions is not None
         self.sigma_basis = unknowns["sigma"].regions if is_regions else sigma_basis
         with lasting():
-            space = Space.of(basis)
-            known = self._known(fields or {}, space)
-            integrals, forms = self._integrals(form, boundary, known, space)
             conditions = Conditions(basis, fixed, f, values, u0)
-            with suspecting_vectors(known, basis.mesh.dim()):
-                counts = {f"the field {x}": len(each.entries) for x, each in known.items()}
-                sources, is_block = conditions.count_sources(counts)
-                records, is_complex = _records(integrals, forms, conditions.is_complex)
-            for each in known.values():
-                each.warn_of_other_readings(sources, basis.mesh.dim())
-            self._check_dependence(records)
-
-            place = Placement.of([1j if is_complex else None], dtype, device, backend)
-            shape = (basis.N, sources) if is_block else (basis.N,)
-            blocks = conditions.blocks(place, sources)
-            statement = Statement(integrals, unknowns.size, conditions.free, *blocks, place, shape)
+            forms = analyse_forms(form, boundary, basis, unknowns, fields or {}, conditions)
+            check_dependence(forms.followed, unknowns)
+            place = Placement.of([1j if forms.is_complex else None], dtype, device, backend)
+            blocks = conditions.blocks(place, forms.sources)
+            statement = Statement(
+                forms.integrals, unknowns.size, conditions.free, *blocks, place, forms.shape
+            )
             #: The equation on the free DOFs, for a `ComposedProblem` of your own.
-            self.equation = _equation(statement, records)
-            conditions.warn_of_fixed_multipliers(integrals[0])
+            self.equation = (
+                WeakEquation(statement)
+                if forms.terms is None
+                else LinearWeakEquation(statement, forms.terms)
+            )
+            conditions.warn_of_fixed_multipliers(forms.integrals[0])
 
     def solve(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """u at `sigma`, over all of `basis`, with a column for each source if there are several.
@@ -184,10 +171,7 @@ class PDE:
         )
         data = Data.placed(H, g, options, place)
         problem = ComposedProblem(self.equation, data, self.solver)
-        problem.unknowns = self._unknowns
-        (first, *others) = self._unknowns.values()
-        if not others and isinstance(first.basis, skfem.CellBasis):
-            problem.sigma_basis = first.basis
+        name_unknowns(problem, self._unknowns)
         return problem
 
     @cached_property
@@ -195,107 +179,4 @@ class PDE:
         return Solution(self.equation, self.solver)
 
     def _as_sigma(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
-        place, n = self.equation.place, self._unknowns.size
-        place = Placement(place.dtype.to_real(), place.device)
-        if isinstance(sigma, Mapping):
-            return self._unknowns.join(sigma, place, "sigma")
-        vector = place.tensor(sigma, "sigma")
-        if vector.shape not in ((), (n,)):
-            raise InputError(
-                f"sigma has shape {tuple(vector.shape)}, but sigma_basis has {n} DOFs: pass a "
-                f"vector of shape ({n},)."
-            )
-        return vector.expand(n)
-
-    def _known(self, fields: Mapping[str, Any], space: Space) -> dict[str, Known]:
-        sizes, elements = {"u": space.size}, [(space.size, type(self.basis.elem))]
-        for name, each in self._unknowns.items():
-            element = each.size, type(getattr(each.basis, "elem", None))
-            if not each.is_constant and element not in elements:
-                sizes[f"the regions of {name}" if each.basis is None else name] = each.size
-                elements.append(element)
-        for name in fields:
-            check_name(name, "fields", [*self._unknowns, *GEOMETRY])
-        return {name: Known(name, value, sizes, space.points) for name, value in fields.items()}
-
-    def _integrals(
-        self, form: Form, boundary: Sequence[Any], known: dict[str, Known], space: Space
-    ) -> tuple[list[Integral], list[Form]]:
-        check_form(form, "The form")
-        integrals, forms = [Integral("The form", self.basis, space, self._unknowns, known)], [form]
-        for number, pair in enumerate(boundary):
-            if not isinstance(pair, tuple | list) or len(pair) != 2:
-                raise InputError("boundary is a list of pairs: pass [(facet_basis, form), ...].")
-            facets, label = self._facet_basis(pair[0]), f"The form of boundary[{number}]"
-            check_form(pair[1], label)
-            integrals.append(Integral(label, facets, Space.of(facets), self._unknowns, known))
-            forms.append(pair[1])
-        for name, error in integrals[0].refused.items():
-            if all(name in each.refused for each in integrals):
-                raise error
-        return integrals, forms
-
-    def _facet_basis(self, facets: Any) -> skfem.AbstractBasis:
-        if isinstance(facets, str):
-            found = facets_named(self.basis.mesh, facets)
-            # A composite element's own default is that of the product of its parts.
-            parts = getattr(self.basis.elem, "elems", [self.basis.elem])
-            facets = facet_basis(self.basis, found, 2 * max(part.maxdeg for part in parts))
-        is_basis = isinstance(facets, skfem.AbstractBasis)
-        if not is_basis or facets.N != self.basis.N or not is_on_same_mesh(facets, self.basis):
-            raise InputError(
-                "A boundary term needs a FacetBasis with the mesh and element of basis: make it by "
-                "`basis.boundary(...)`, or give the boundary's name."
-            )
-        if not facets.nelems:
-            raise InputError("A boundary term has no facets: check how they were chosen.")
-        return facets
-
-    def _check_dependence(self, records: list[Record]) -> None:
-        followed = set().union(*(record.followed for record in records))
-        unread = [name for name in self._unknowns if name not in followed]
-        if len(unread) == len(self._unknowns):
-            raise InputError(
-                f"No form depends on {unread[0]}, so it cannot be recovered: use w.{unread[0]}, in "
-                "torch and with no detach."
-            )
-        for name in unread:  # Another part of a `Joint` may.
-            log.warning("warning: no form of this PDE depends on the unknown %s.", name)
-        if U not in followed:
-            raise InputError("No form depends on u: use u or grad(u), in torch and with no detach.")
-
-
-def _records(
-    integrals: list[Integral], forms: list[Form], is_complex: bool
-) -> tuple[list[Record], bool]:
-    """A record of each form, and whether the problem is complex. If so, u is complex in them."""
-    pairs = list(zip(integrals, forms, strict=True))
-    if not is_complex:
-        try:
-            records = [integral.record(form, False) for integral, form in pairs]
-            if not any(record.is_complex for record in records):
-                return records, False
-        except RuntimeError:  # Some of torch's functions, such as `imag`, need a complex u.
-            pass
-    return [integral.record(form, True) for integral, form in pairs], True
-
-
-def _equation(statement: Statement, records: list[Record]) -> WeakEquation:
-    """The fast path needs all forms to be proved affine in u, with one matrix for all sources."""
-    integrals, linear = statement.integrals, []
-    for record in records:
-        if (form := record.as_linear()) is None:
-            break
-        linear.append(form)
-    else:
-        terms = placed_terms(integrals, linear)
-        if not any(each.differs_by_source and not each.is_load for each in terms):
-            for integral, form in zip(integrals, linear, strict=True):
-                integral.integrand = form
-            return LinearWeakEquation(statement, terms)
-    for integral, record in zip(integrals, records, strict=True):
-        integral.integrand = record.as_general()
-        if record.obstacle and statement.u0.numel() >= WORTH_A_NOTE:
-            log.warning(SLOW, integral.signature.name, record.obstacle)
-        integral.integrand.check(integral.made_up(0, statement.place.dtype.is_complex))
-    return WeakEquation(statement)
+        return checked_sigma(sigma, self._unknowns, self.equation.place)

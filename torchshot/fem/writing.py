@@ -7,6 +7,7 @@ import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -20,6 +21,7 @@ from torchshot.fem.space import Space, check_element, parts_of, scalar_of
 from torchshot.fem.unknowns import dofs_on_facets
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.operator import Array, to_numpy
+from torchshot.linalg.store import replacing
 
 #: By suffix: meshio's format and its options. None of them needs a second file.
 FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -61,7 +63,9 @@ def write(path: str | os.PathLike[str], basis: skfem.AbstractBasis, /, **fields:
     """Write a mesh with `fields` on it. An existing file is replaced.
 
     Args:
-        path: It ends in .vtu, .vtk or .xdmf.
+        path: It ends in .vtu, .vtk or .xdmf. With .pvd, it is a time series that ParaView plays:
+            `times` then gives its times, and the fields that change have them as their first axis.
+            The steps go into a folder beside the file.
         basis: The fields' basis. Quadratic elements keep all their nodes, and other continuous ones
             those at the vertices. The rest, such as P0, Raviart-Thomas and Nédélec, are written as
             a mean for each cell. A basis on facets writes those facets.
@@ -77,7 +81,35 @@ def write(path: str | os.PathLike[str], basis: skfem.AbstractBasis, /, **fields:
             raise InputError(
                 f"{name!r} is no name for a field: use ASCII letters, digits, _ . or -."
             )
+    if Path(path).suffix.lower() == ".pvd":
+        _write_series(Path(path), basis, fields)
+        return
     write_together(path, basis, {name: (basis, values) for name, values in fields.items()})
+
+
+def _write_series(path: Path, basis: skfem.AbstractBasis, fields: Mapping[str, Any]) -> None:
+    """ParaView's collection: a list of files, one for each time."""
+    arrays = {name: _as_array(values) for name, values in fields.items()}
+    times = arrays.pop("times", np.zeros(0))
+    is_sound = times.ndim == 1 and len(times) and times.dtype.kind in "iuf"
+    if not (is_sound and np.isfinite(times).all() and (np.diff(times.astype(float)) > 0).all()):
+        raise InputError(f"{path} is a time series: pass `times`, as a vector of rising numbers.")
+    changing = [name for name, x in arrays.items() if x.ndim > 1 and len(x) == len(times)]
+    if not changing:
+        raise InputError(
+            f"No field has a row for each of the {len(times)} times: pass one as `solve` gives it."
+        )
+    folder = path.with_name(path.stem + "_steps")
+    folder.mkdir(exist_ok=True)
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection, grid = ElementTree.SubElement(root, "Collection"), _grid_of(basis)
+    for number, time in enumerate(times.tolist()):
+        now = {name: (basis, x[number] if name in changing else x) for name, x in arrays.items()}
+        _write_on(grid, file := folder / f"{number:06}.vtu", now)
+        entry = {"timestep": repr(time), "part": "0", "file": f"{folder.name}/{file.name}"}
+        ElementTree.SubElement(collection, "DataSet", entry)
+    with replacing(path) as listing:
+        ElementTree.ElementTree(root).write(listing, "utf-8", xml_declaration=True)
 
 
 def write_together(
@@ -86,10 +118,23 @@ def write_together(
     """`write`, on the grid of `basis`, for `fields` that each have their own basis on its mesh."""
     path = Path(path)
     if path.suffix.lower() not in FORMATS:
-        raise InputError(f"{path} has no known suffix: use one of {', '.join(FORMATS)}.")
-    grid = _FacetGrid(basis) if isinstance(basis, skfem.FacetBasis) else _CellGrid(basis)
-    for name, (own, values) in fields.items():
-        values = to_numpy(values) if isinstance(values, torch.Tensor) else np.asarray(values)
+        raise InputError(f"{path} has no known suffix: use {', '.join(FORMATS)} or .pvd.")
+    _write_on(_grid_of(basis), path, fields)
+
+
+def _grid_of(basis: skfem.AbstractBasis) -> _CellGrid | _FacetGrid:
+    return _FacetGrid(basis) if isinstance(basis, skfem.FacetBasis) else _CellGrid(basis)
+
+
+def _as_array(values: ArrayLike) -> Array:
+    return to_numpy(values) if isinstance(values, torch.Tensor) else np.asarray(values)
+
+
+def _write_on(
+    grid: _CellGrid | _FacetGrid, path: Path, fields: Mapping[str, tuple[Any, Any]]
+) -> None:
+    for name, (own, given) in fields.items():
+        values = _as_array(given)
         values = values if values.ndim else np.full(len(grid.file.cells[0]), values)
         # XML without a declared encoding is safe only in ASCII.
         name = name.encode("ascii", "namereplace").decode().replace(" ", "_")
@@ -177,7 +222,10 @@ def _at_points(space: Space, part: int, values: Array) -> Array:
 
 def _columns(name: str, values: Array) -> dict[str, Array]:
     if values.ndim not in (1, 2) or values.dtype.kind not in "biufc":
-        raise InputError(f"{name} has shape {values.shape}: pass a vector of numbers, or columns.")
+        raise InputError(
+            f"{name} has shape {values.shape}: pass a vector of numbers, or columns. A time series "
+            "needs a .pvd file."
+        )
     columns = {name: values}
     if values.ndim == 2:
         columns = {f"{name}_{number}": column for number, column in enumerate(values.T)}
@@ -195,7 +243,8 @@ def _add_plain(file: meshio.Mesh, name: str, values: Array, basis: Any) -> None:
     else:
         raise InputError(
             f"{name} has {len(values)} values, but basis has {basis.N} DOFs and "
-            f"{len(file.cells[0])} cells: write it with its own basis."
+            f"{len(file.cells[0])} cells: write it with its own basis, or a time series to a "
+            ".pvd file."
         )
 
 

@@ -31,6 +31,7 @@ def first_form(model: DenseModel, sensitivity: Sensitivity) -> str:
     if is_cheaper and fits(sensitivity, model.matrices.budget, model.copies):
         return STORED
     needs_solves = problem.is_linear or model.method.alpha_search is not None
+    needs_solves = needs_solves or sensitivity.is_redundant
     return NEWTON_CG if needs_solves or work.evaluation > MOST_FOR_LBFGS * work.product else LBFGS
 
 

@@ -86,6 +86,7 @@ def first_model(model: MatrixFreeModel) -> MatrixFreeModel:
     steps = MOST_PRODUCTS if model.state.problem.is_linear else FEWEST_STEPS
     model = model.with_method(largest=largest, diagonal=diagonal, cg_steps=steps)
     has_few_data = len(model.sensitivity.residual) <= FEW_DATA and model.method.form != LBFGS
+    has_few_data = has_few_data or model.sensitivity.is_redundant
     if has_few_data and model.method.alpha and model.precision.root and model.room is None:
         return model.with_method(shift=0.0)
     direction = model.gradient / diagonal

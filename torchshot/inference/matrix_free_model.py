@@ -32,6 +32,7 @@ FORCING, CERTAIN = 0.01, 1e-8
 MOST_PRODUCTS, MOST_IN_A_TEST = 200, 2000
 BOUND_EVERY = 5  # Iterations of the test.
 FAR_ABOVE = 10  # The test has failed once it has found so many times its goal.
+MOST_KEPT, BYTES_PER_KEPT = 500, 64  # CG's residuals may take a quarter of the memory.
 MOST_SETS = 3  # Sets of entries that a move tries to leave at their bounds.
 PRODUCT_ACCURACY = 0.1  # That of the solves in a product, against that of u and p.
 
@@ -62,7 +63,10 @@ class Preconditioner(Curvature):
 
 
 class MatrixFree(Curvature):
-    """CG on products with JᵀJ, by `normal`, and with the prior's true Hessian."""
+    """CG on products with JᵀJ, by `normal`, and with the prior's true Hessian.
+
+    It makes so many `steps` for a move, and keeps the first `kept` residuals orthogonal.
+    """
 
     def __init__(
         self,
@@ -70,8 +74,9 @@ class MatrixFree(Curvature):
         of_prior: Callable[[Tensor], Tensor],
         preconditioner: Preconditioner,
         steps: int,
+        kept: int = 0,
     ) -> None:
-        self._steps = steps
+        self._steps, self._kept = steps, kept
         self._normal, self.of_prior, self._preconditioner = normal, of_prior, preconditioner
         self.precision, self.is_free = preconditioner.precision, preconditioner.is_free
 
@@ -96,7 +101,7 @@ class MatrixFree(Curvature):
             return _on(self.is_free, self.product(direction, weight))
 
         precondition = partial(self._preconditioner.solve, weight=weight)
-        steps = conjugate_gradients(product, precondition, _on(self.is_free, x), start)
+        steps = conjugate_gradients(product, precondition, _on(self.is_free, x), start, self._kept)
         for number, iterate in enumerate(steps):
             announce("CG step", number)
             yield iterate
@@ -217,9 +222,11 @@ class MatrixFreeModel(QuadraticModel):
         of_prior = self.precision.unshifted.__matmul__
         if self.method.alpha and not self.precision.model.is_hessian:
             of_prior = hessian_at(self.objective.prior, self.state.sigma).__matmul__
-        return MatrixFree(
-            self.normal, of_prior, self._preconditioner(is_free), self.method.cg_steps
-        )
+        kept = 0
+        if not self.method.shift and self.sensitivity.is_redundant:
+            kept = int(min(self.matrices.budget / (BYTES_PER_KEPT * len(self.gradient)), MOST_KEPT))
+        preconditioner = self._preconditioner(is_free)
+        return MatrixFree(self.normal, of_prior, preconditioner, self.method.cg_steps, kept)
 
     def _preconditioner(self, is_free: Tensor | None) -> Preconditioner:
         method = self.method

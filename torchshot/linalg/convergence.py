@@ -124,7 +124,7 @@ class IterativeInverse(Primitive):
     @torch.no_grad()
     def _kernel(self, x: Tensor) -> Tensor:
         tolerance = krylov_tolerance(self.dtype)
-        weights = row_weights(self._matrix, x[:, :1])
+        weights = row_weights(self._matrix, x[:, :1] if self._matrix.is_complex_linear else x)
         return krylov_solve(self._matrix, self._preconditioner, x, None, tolerance, weights=weights)
 
     def _adjoint(self) -> Operator:

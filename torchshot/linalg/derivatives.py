@@ -59,6 +59,20 @@ def refusing_second_order(value: Tensor, cause: Tensor, reason: str) -> Tensor:
     return value + linear_response(cause, torch.zeros_like, torch.zeros_like, reason)
 
 
+def refusing_beyond(order: int, value: Tensor, reason: str, *causes: Tensor) -> Tensor:
+    """`value`, with an error in place of its derivatives in `causes` above this `order`."""
+    traced = [cause.real.sum() for cause in causes if is_traced(cause)]
+    if not traced:
+        return value
+    total = torch.stack([x.to("cpu", torch.float64) for x in traced]).sum()
+    return value * (1 + _Countdown.apply(total, order, reason).to(value.device, value.dtype))
+
+
+def constant_map(x: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
+    """A linear map of x, with derivatives of every order. Its two functions see plain tensors."""
+    return _Constant.apply(x, apply, adjoint)
+
+
 def untraced(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """`function` of a plain copy of x, also under `torch.func`. Autograd does not track it."""
     return _Untraced.apply(function, x)
@@ -90,6 +104,36 @@ class _Refusal(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
         _raise_if_refused(ctx.reason)
         return ctx.zero.clone()
+
+
+class _Countdown(torch.autograd.Function):
+    """Zero, as a function of a number. So are its derivatives up to an order; the next raises."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(cause: Tensor, order: int, reason: str) -> Tensor:
+        return torch.zeros_like(cause)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        cause, ctx.order, ctx.reason = inputs
+        ctx.save_for_backward(cause)
+        ctx.save_for_forward(cause)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, None, None]:
+        return grads[0] * _Countdown._slope(ctx), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+        return tangents[0] * _Countdown._slope(ctx)
+
+    @staticmethod
+    def _slope(ctx: Any) -> Tensor:
+        if not ctx.order:
+            raise NotApplicableError(ctx.reason)
+        return _Countdown.apply(ctx.saved_tensors[0], ctx.order - 1, ctx.reason)
 
 
 def _raise_if_refused(reason: str | Callable[[], str | None]) -> None:

@@ -245,7 +245,7 @@ def _sparse_inverse(matrix: sp.csr_array, name: str, place: Placement, is_reused
     is_on_host = place.device.type == "cpu" and place.backend == "native"
     is_large = matrix.nnz - matrix.shape[0] >= COMPILED_FROM
     if is_on_host and not is_reused:
-        if _is_banded(matrix, is_large):
+        if is_banded(matrix):
             return _Found(*_pivoted(matrix, name, place, BandFactors), "banded")
         if not is_large:
             return _Found(*_pivoted(matrix, name, place, OrderedFactors), "pivoted")
@@ -257,12 +257,14 @@ def _sparse_inverse(matrix: sp.csr_array, name: str, place: Placement, is_reused
     return _Found(solve, order, "pivoted")
 
 
-def _is_banded(matrix: sp.csr_array, is_large: bool) -> bool:
+def is_banded(matrix: sp.csr_array) -> bool:
+    """Whether LAPACK's factors of a band are the quickest."""
+
     def is_narrow() -> bool:  # Asked first, as a large matrix is seldom worth ordering for a band.
         rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
         return abs(rows - matrix.indices).max(initial=0) <= NARROW_BAND
 
-    if is_large:
+    if matrix.nnz - matrix.shape[0] >= COMPILED_FROM:
         return of_pattern(matrix, "is narrow", is_narrow)
     widest = WIDEST_COMPLEX_BAND if np.iscomplexobj(matrix) else WIDEST_BAND
     return band_of(matrix).width <= widest

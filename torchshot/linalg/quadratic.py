@@ -37,14 +37,21 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    product: LinearMap, precondition: LinearMap, b: Tensor, start: Tensor | None = None
+    product: LinearMap,
+    precondition: LinearMap,
+    b: Tensor,
+    start: Tensor | None = None,
+    kept: int = 0,
 ) -> Iterator[Iterate]:
     """The iterates for `product`(x) = b, from `start` or zero, for the caller to stop.
 
     They end by themselves at the level of rounding, or where the curvature is not positive.
+    Rounding makes CG find a large eigenvalue again and again. For a vector b, that is prevented by
+    holding each residual orthogonal to the first so many, which are `kept`.
     """
     x, residual = (torch.zeros_like(b), b) if start is None else (start, b - product(start))
-    direction = precondition(residual)
+    direction = preconditioned = precondition(residual)
+    earlier: list[tuple[Tensor, Tensor]] = []
     first = rho = _dots(residual, direction)
     is_live = rho > 0
     while True:
@@ -52,12 +59,16 @@ def conjugate_gradients(
         is_live = is_live & (rho > CG_FALL * first)
         if not is_live.any():
             return
+        if b.ndim == 1 and len(earlier) < kept:
+            earlier.append((residual, preconditioned / rho))
         image = product(direction)
         curvature = _dots(direction, image)
         is_live = is_live & (curvature > 0)
         length = torch.where(is_live, rho / curvature, 0)
         x = torch.addcmul(x, length, direction)
         residual = torch.addcmul(residual, -length, image)
+        for old, dual in earlier:
+            residual = torch.addcmul(residual, old, dual @ residual, value=-1)
         preconditioned = precondition(residual)
         rho, previous = _dots(residual, preconditioned), rho
         direction = torch.addcmul(

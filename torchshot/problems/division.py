@@ -50,9 +50,9 @@ class BySources:
     def _gathered(self, value: Any) -> Any:
         if isinstance(value, tuple):
             return tuple(map(self._gathered, value))
-        if value.ndim != 2 or self._ranks.size == 1:
+        if value.ndim < 2 or self._ranks.size == 1:
             return value
-        return self._ranks.side_by_side(value)
+        return self._ranks.side_by_side(value.flatten(0, -2)).unflatten(0, value.shape[:-1])
 
 
 class ByParts:

@@ -77,7 +77,7 @@ def observation_of(data: Data, layout: Layout, u0: Tensor) -> Observation:
             )
         is_vector = sources == 1 and len(layout.shape) == 1
     else:
-        observation = FunctionObservation(data, layout, u0)
+        observation = FunctionObservation(H, layout, u0)
         shape, is_vector = observation.shape, False  # type: ignore[assignment]
         if data.transform is None and shape != data.shape:
             raise InputError(
@@ -149,9 +149,8 @@ class LinearObservation(Observation):
 class FunctionObservation(Observation):
     """A user's torch function of the state."""
 
-    def __init__(self, data: Data, layout: Layout, u0: Tensor) -> None:
-        self._function: Any = data.observe
-        self._layout = layout
+    def __init__(self, function: Callable[[Tensor], Tensor], layout: Layout, u0: Tensor) -> None:
+        self._function, self._layout = function, layout
         try:
             probe = Evaluation(self, u0)
         except RuntimeError as error:

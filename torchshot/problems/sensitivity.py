@@ -26,7 +26,7 @@ from torchshot.problems.data import Data
 from torchshot.problems.equation import FEW_SOURCES, Equation, Linearization, followed
 from torchshot.problems.exact import NARROWEST, ExactSolver
 from torchshot.problems.inner_solver import join_fields, split_fields
-from torchshot.problems.observation import Observation, Table
+from torchshot.problems.observation import Observation, Prediction, Table
 
 # The unit of work is a solve's for one unknown and one column, with the products around it. That is
 # about 20 ns. These are in that unit:
@@ -37,15 +37,17 @@ ITERATIVE = 30  # How much dearer a solve is without factors.
 WIDE, SMALL_FIELDS = 8, 200_000  # Columns of a product, and entries of u for all sources.
 ENTRIES_AT_ONCE = 4_000_000  # Of the derivative of a transform, while it is still dense.
 KRYLOV_VECTORS = 10  # That a solve holds, for each of its columns.
+LOW_RANK = 2000
 ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
 
 
 class Work(NamedTuple):
-    """Estimates from sizes alone, so that a choice which rests on them is repeatable."""
+    """Estimates that use no clock, so that a choice which rests on them is repeatable."""
 
     product: float  #: Of JᵀJ with one vector.
     matrix: float  #: All of J.
     evaluation: float  #: The misfit and its gradient at another σ.
+    rank: float  #: The rows of J, less those that nearly repeat others.
 
 
 class Sensitivity(ABC):
@@ -70,6 +72,14 @@ class Sensitivity(ABC):
     @abstractmethod
     def fields(self) -> Fields:
         """The fields at the point, with any P that the solves have made."""
+
+    @property
+    def is_redundant(self) -> bool:
+        """Whether many data inform few directions, as smooth series in time do.
+
+        CG on the prior alone then takes about a step for each direction, and L-BFGS many more.
+        """
+        return self.work.rank <= min(LOW_RANK, len(self.residual) / 2)
 
     def normal(self, directions: Tensor) -> Tensor:
         """JᵀJ times a block of columns, in float64."""
@@ -162,7 +172,7 @@ class _AtPoint(Sensitivity):
         product = 2 * (max(sources, NARROWEST) * column + PER_SIGMA * self.n_sigma + CALL)
         factors = inverse.cost if isinstance(inverse, Inverse) and inverse.cost < math.inf else 0
         matrix = columns * column + ENTRY * len(self.residual) * self.n_sigma
-        return Work(product, matrix, product + factors * column + CALL)
+        return Work(product, matrix, product + factors * column + CALL, len(self.residual))
 
 
 class _FromMatrices(_AtPoint):
@@ -361,7 +371,7 @@ class _Combined(Sensitivity):
         self._table = of_rows(_Rows(H, None, is_read.T[sensors], seen.T[sensors]))
         self.n_sigma, work = self._table.n_sigma, self._table.work
         combining = ENTRY * len(self.residual) * (self.n_sigma + self._entries)
-        self.work = work._replace(matrix=work.matrix + combining)
+        self.work = work._replace(matrix=work.matrix + combining, rank=len(self.residual))
 
     @property
     def fields(self) -> Fields:
@@ -408,35 +418,45 @@ class _Combined(Sensitivity):
         return as_operator(sp.vstack(parts, "csr"), device=self.residual.device)
 
 
+class WeightedRows:
+    """From a change of the state to the rows of J, at a `prediction` of the `data`."""
+
+    def __init__(self, prediction: Prediction, data: Data) -> None:
+        self._prediction, self._data = prediction, data
+        self._like = data.residual(prediction.value)
+        self._counts = data.weighted(torch.ones_like(self._like.real)) != 0
+        self.residual = real_view(self._like[self._counts])
+
+    def product(self, change: Tensor) -> Tensor:
+        seen = self._data.scaled(self._prediction.product(change).to(self._like.dtype))
+        return real_view(seen[self._counts])
+
+    def pullback(self, rows: Tensor) -> Tensor:
+        seed = torch.zeros_like(self._like)
+        seed[self._counts] = from_real_view(rows, seed[self._counts])
+        return self._prediction.pullback(self._data.scaled(seed, adjoint=True))
+
+
 class _FromAutograd(_AtPoint):
     """Any equation and any observation. Autograd takes one column at a time, and solves many."""
 
     def __init__(self, observation: Observation, data: Data, *point: Any) -> None:
         super().__init__(*point)
-        self._point, self._data = self._solver.system.linearize(self._u), data
-        self._prediction = observation.linearize(self._u)
-        self._like = data.residual(self._prediction.value)
-        self._counts = data.weighted(torch.ones_like(self._like.real)) != 0
-        self.residual = real_view(self._like[self._counts])
+        self._point = self._solver.system.linearize(self._u)
+        self._rows = WeightedRows(observation.linearize(self._u), data)
+        self.residual = self._rows.residual
         columns = min(len(self.residual), self.n_sigma)
         self._solver.prepare_for(columns, self._u)
         work = self._estimate(0)
         self.work = work._replace(matrix=columns * work.product / 2)
 
     def product(self, directions: Tensor) -> Tensor:
-        columns: list[Tensor] = []
-        for change in self._solve(self._point.load_change, directions, False):
-            seen = self._data.scaled(self._prediction.product(change).to(self._like.dtype))
-            columns.append(real_view(seen[self._counts]))
-        return torch.stack(columns, 1)
+        changes = self._solve(self._point.load_change, directions, False)
+        return torch.stack([self._rows.product(change) for change in changes], 1)
 
     def adjoint(self, seeds: Tensor) -> Tensor:
-        def load(column: Tensor) -> Tensor:
-            seed = torch.zeros_like(self._like)
-            seed[self._counts] = from_real_view(column, seed[self._counts])
-            return self._prediction.pullback(self._data.scaled(seed, adjoint=True))
-
-        return torch.stack([self._point.gradient(q) for q in self._solve(load, seeds, True)], 1)
+        adjoints = self._solve(self._rows.pullback, seeds, True)
+        return torch.stack([self._point.gradient(q) for q in adjoints], 1)
 
     def _solve(
         self, load: Callable[[Tensor], Tensor], columns: Tensor, adjoint: bool

@@ -1,0 +1,1 @@
+"""Time stepping for `Transient`, with its exact discrete derivatives."""
