@@ -3,6 +3,7 @@
     OMP_NUM_THREADS=1 python -m experiments.benchmarks.benchmark_tracking bumps
     OMP_NUM_THREADS=1 python -m experiments.benchmarks.benchmark_tracking rod --data FOLDER
     OMP_NUM_THREADS=1 python -m experiments.benchmarks.benchmark_tracking streams
+    python -m experiments.benchmarks.benchmark_tracking picture --data FOLDER
 
 Times are CPU seconds for each frame after the first, on which both converge alike.
 """
@@ -11,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import collections
+import io
 import os
 import time
 from collections.abc import Iterator
@@ -18,11 +20,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from PIL import Image
 
 import torchshot as ts
 from experiments.reference import streams
 from experiments.reference.streams import Stream
 from torchshot.linalg.operator import Array
+from torchshot.runs import plots
 
 TOL = 1e-4
 # A stream has diverged if, on a frame with sound data, the error is above both this multiple of
@@ -102,12 +106,13 @@ def error_of_invert(stream: Stream, number: int) -> float:
 def rough(seeds: range) -> None:
     """A line for each stream, with each frame's steps, or else the initial of its status."""
     statuses: collections.Counter[str] = collections.Counter()
-    ratios, diverged, flagged = [], [], 0
+    corrupted: collections.Counter[str] = collections.Counter()
+    ratios, diverged = [], []
     for seed in seeds:
         stream = streams.rough_stream(seed)
         frames = list(tracked(stream))
         statuses.update(str(frame.status) for frame in frames)
-        flagged += all(frames[i].status in ("lost", "missing") for i in stream.corrupted)
+        corrupted.update(str(frames[number].status) for number in stream.corrupted)
         sound = [x for x in frames if x.status != "missing" and x.number not in stream.corrupted]
         errors = {x.number: error(x.sigma.numpy(), stream.truths[x.number]) for x in sound}
         sampled = list(errors)[SAMPLED_EVERY - 1 :: SAMPLED_EVERY]
@@ -121,13 +126,39 @@ def rough(seeds: range) -> None:
         figures = f"largest error {max(errors.values()):.2f}, {ratios[-1]:.2f} times invert's"
         print(f"{seed:4} {family:10} {marks}  {figures}", flush=True)
     print(f"{len(diverged)} of {len(seeds)} streams diverged {diverged}; frames: {dict(statuses)}")
-    print(f"the corrupted frame was set aside in {flagged}")
+    print(f"the corrupted frames: {dict(corrupted)}")
     print(f"mean error over invert's: median {np.median(ratios):.2f}, at most {max(ratios):.2f}")
+
+
+def picture(folder: Path) -> None:
+    """docs/images/tracking.png: some frames of both tracks, with the rod's path so far."""
+    figure = plots.new_figure(8.4, 3.7)
+    shown = {
+        "Moving bumps": (streams.moving_bumps(), [0, 20, 40, 59], 2.0),
+        "Montreal rod": (streams.montreal_rod(folder), [0, 33, 66, 98], 2.5),
+    }
+    for panels, name in zip(figure.subplots(2, 4), shown, strict=True):
+        stream, numbers, limit = shown[name]
+        mesh, sigmas = stream.basis.mesh, [frame.sigma.numpy() for frame in tracked(stream)]
+        for axes, number in zip(panels, numbers, strict=True):
+            style = {"shading": "gouraud", "cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+            image = axes.tripcolor(*mesh.p, mesh.t.T, sigmas[number], **style)
+            if stream.truths:
+                lines = {"levels": [-0.75, 1.0], "colors": "k", "linewidths": 0.7}
+                axes.tricontour(*mesh.p, mesh.t.T, stream.truths[number], **lines)
+            else:
+                path = [streams.rod_position(stream.basis, x) for x in sigmas[: number + 1]]
+                axes.plot(*np.transpose(path), "k", linewidth=0.7)
+            axes.set(title=f"frame {number}", aspect="equal", xticks=[], yticks=[])
+        panels[0].set_ylabel(name)
+        figure.colorbar(image, ax=panels, label="σ")
+    pixels = plots.save(figure, io.BytesIO())
+    Image.fromarray(pixels).quantize().save(Path(__file__).parents[2] / "docs/images/tracking.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["bumps", "rod", "streams"])
+    parser.add_argument("part", choices=["bumps", "rod", "streams", "picture"])
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCHSHOT_MONTREAL"))
     parser.add_argument("--seeds", type=int, nargs=2, default=(0, 50), metavar=("FIRST", "END"))
     arguments = parser.parse_args()
@@ -138,7 +169,7 @@ def main() -> None:
     elif arguments.data is None:
         parser.error("give the folder of montreal_data_1995.mat by --data or TORCHSHOT_MONTREAL")
     else:
-        rod(arguments.data)
+        (rod if arguments.part == "rod" else picture)(arguments.data)
 
 
 if __name__ == "__main__":

@@ -143,6 +143,13 @@ def test_a_stream_survives_frames_that_cannot_be_used():
     assert [x.sigma.item() for x in found] == pytest.approx(expected, abs=5e-3)
 
 
+def test_a_transform_may_have_no_value_where_a_datum_is_missing():
+    problem = linear([[1.0, 0], [0, 1]], transform=lambda y: torch.stack([y[0], y[0].log()]))
+    frames = [[-1.0, np.nan], [-1.1, np.nan], [2.0, np.log(2)], [2.1, np.log(2.1)]]
+    found = list(ts.track(problem, frames, [1.0, 0.0]))
+    assert [x.sigma[0].item() for x in found] == pytest.approx([-1, -1.1, 2, 2.1], abs=0.01)
+
+
 def test_a_frame_that_has_not_converged_says_so():
     found = list(ts.track(scalar(torch.exp), [[50.0]] * 12, [0.0], steps=2))
     assert found[0].status == "lost"

@@ -140,8 +140,7 @@ def residuals_of(sets: Sequence[Data | None], predicted: Sequence[Tensor]) -> Re
             parts.append((zeros, zeros != 0, zeros))
             continue
         residual = data.residual(own)
-        is_present = (data.weighted(torch.ones_like(residual.real)) != 0).flatten()
-        is_present = is_present.repeat_interleave(1 + residual.is_complex())
+        is_present = data.is_present.flatten().repeat_interleave(1 + residual.is_complex())
         weights = data.loss_weights(own)
         factors = is_present if weights is None else is_present * weights.flatten().sqrt()
         parts.append((real_view(residual.flatten()).double(), is_present, factors.double()))

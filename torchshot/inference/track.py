@@ -14,6 +14,7 @@ too old, and when the target is lost. `invert` then takes over for one frame.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -240,6 +241,8 @@ class _FrameJob:
 
     def _follow(self) -> State | None:
         """The state after as few steps as bring σ close to the minimiser; None if they fail."""
+        if not math.isfinite(self._misfit(self._state.method.predicted)):
+            return None  # A transform has no value there, for a datum that was missing.
         state = self._with_frame(self._state)
         for _ in range(MOST_STEPS):
             is_fresh = self._needs_jacobian(state)
@@ -280,10 +283,9 @@ class _FrameJob:
         sigma = moved_within_bounds(model, _share(model) * model.move().change)
         if not sigma.isfinite().all():
             return None
+        moved = replace(state, sigma=sigma)
         try:
-            solved = solve_inexactly(
-                replace(state, sigma=sigma), model.accuracy, needs_gradient=False
-            )
+            solved = solve_inexactly(moved, model.accuracy, needs_gradient=False)
         except ConvergenceError:
             return None
         self.inner_steps += solved.inner_steps - state.inner_steps
@@ -297,9 +299,8 @@ class _FrameJob:
         return new if new.cost <= model.cost + rounding + negligible_cost(model) else None
 
     def _model(self, state: State) -> _FrameModel:
-        if (
-            self._layer.matrices_of(state).point is not state.method.newton.point
-        ):  # As after a resume.
+        matrices = self._layer.matrices_of(state)
+        if matrices.point is not state.method.newton.point:  # As after a resume.
             self._compute_jacobian(state)
         misfit = self._misfit(state.method.predicted)
         return _FrameModel(self._layer, state, self._sets, misfit)
@@ -322,7 +323,7 @@ class _FrameJob:
             if data is None:
                 continue
             # Correlated noise mixes the rows, so those serve only for the same missing data.
-            is_present = _is_present(data)
+            is_present = data.is_present
             if (is_present & ~has_row if data.is_diagonal else is_present != has_row).any():
                 return True
         return not state.problem.is_linear and (method.is_stale or method.age >= OLDEST)
@@ -331,7 +332,7 @@ class _FrameJob:
         """`state` with J at its own σ, and with any P that this has made."""
         self.jacobians += 1
         has_rows = tuple(
-            y.isfinite() if data is None or data.is_diagonal else _is_present(data)
+            y.isfinite() if data is None or data.is_diagonal else data.is_present
             for data, y in zip(self._sets, state.method.predicted, strict=True)
         )
         newton, stored = state.method.newton, state.problem.stored(state.inner.fields)
@@ -360,13 +361,11 @@ class _FrameJob:
     # Converging.
 
     def _converge(self, reason: str) -> tuple[FrameStatus, str, State]:
-        """Run `invert` from the last σ. If that leaves doubt, try the first guess too."""
+        """What comes of running `invert` on this frame, for this `reason`."""
         state, method = self._state, self._state.method
         state.cache.pop("matrices", None)  # `invert` needs their memory.
         try:
-            result = self._invert(state.sigma)
-            if self._is_doubtful(result) and not state.sigma.equal(method.first_guess):
-                result = self._better(result, self._invert(method.first_guess))
+            result = self._best_result()
             new = self._adopt(result)
         except (ConvergenceError, InputError) as error:
             if method.newton is None:
@@ -388,6 +387,20 @@ class _FrameJob:
             return FrameStatus.CONVERGED, result.message, new
         message = f"Lost the target, as {reason}. Converged again, in {result.steps} steps."
         return FrameStatus.RECOVERED, message, new
+
+    def _best_result(self) -> Result:
+        """From the last σ. If that fails or leaves doubt, the first guess is tried too."""
+        last, first_guess = self._state.sigma, self._state.method.first_guess
+        if last.equal(first_guess):
+            return self._invert(last)
+        try:
+            result = self._invert(last)
+        except (ConvergenceError, InputError):
+            return self._invert(first_guess)
+        if self._is_doubtful(result):
+            with contextlib.suppress(ConvergenceError, InputError):
+                return self._better(result, self._invert(first_guess))
+        return result
 
     def _invert(self, sigma0: Tensor) -> Result:
         problem = with_values(self._state.problem, self._values)
@@ -534,10 +547,6 @@ def _with_values(data: Data, values: ArrayLike) -> Data:
 
 def _predicted(state: State) -> tuple[Tensor, ...]:
     return tuple(predicted for _, predicted in state.problem.predictions(state.inner.fields))
-
-
-def _is_present(data: Data) -> Tensor:
-    return data.weighted(torch.ones_like(data.g.real)) != 0
 
 
 def _is_within(level: float, reference: float) -> bool:

@@ -183,6 +183,11 @@ class Data:
         return measured * (2 if self.g.is_complex() else 1)
 
     @property
+    def is_present(self) -> Tensor:
+        """Like g: false where a datum is missing."""
+        return self.weighted(torch.ones_like(self.g.real)) != 0
+
+    @property
     def is_robust(self) -> bool:
         """Whether the loss is another than the half square."""
         return not isinstance(self.loss, SquaredLoss)

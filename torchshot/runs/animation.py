@@ -36,6 +36,8 @@ def write(case: Case, sigmas: Array, statuses: Mapping[int, str], path: Path) ->
     for sigma, (number, status) in zip(shown, statuses.items(), strict=True):
         figure = _card(case, sigma)
         _widen_scales(figure, lowest, highest)
+        for axes in figure.axes:  # Here that word is a frame's status.
+            axes.set_title(axes.get_title().removeprefix("recovered "))
         figure.suptitle(f"frame {number}: {status}")
         pictures.append(Image.fromarray(plots.save(figure, io.BytesIO())).quantize())
     first, *rest = pictures
