@@ -39,7 +39,7 @@ def test_an_overlay_that_hydra_cannot_read_is_named(encoding, train, tmp_path):
 
 
 def test_a_glob_sweeps_only_real_configs(command, tmp_path):
-    arguments = "-m", "solver=glob(*,exclude=auto)", *RUN, "steps=2", "hydra.sweep.dir=s"
+    arguments = "-m", "solver=glob(*,exclude=[auto,track])", *RUN, "steps=2", "hydra.sweep.dir=s"
     assert command(train_command.main, *arguments).status == 0
     jobs = json.loads((tmp_path / "s/sweep.json").read_text())["jobs"]
     assert sorted(jobs) == ["solver=gradient_descent", "solver=one_shot"]
