@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import torchshot as ts
 from reference import gap
 from torchshot import fem
-from torchshot.errors import ConvergenceError
+from torchshot.errors import ConvergenceError, NotApplicableError
 from torchshot.fem import dot, grad
 
 LINE = skfem.Basis(skfem.MeshLine().refined(2), skfem.ElementLineP2())
@@ -210,7 +210,8 @@ def test_a_nonlinear_march_is_repeated_exactly():
     assert tight.work_done()["solves"] > whole.work_done()["solves"]
 
 
-def test_ten_times_the_steps_take_at_most_25_times_the_solves(name="coefficients"):
+def test_ten_times_the_steps_take_at_most_25_times_the_solves():
+    name = "coefficients"
     gigabytes, solves = (16 + 20.5) * (LINE.N * 2 * 8 + 500) / 0.8e9, []
     for steps in (20, 200):
         problem, sigma = problem_of(name, times=np.linspace(0, 1, steps + 1), memory=gigabytes)
@@ -400,3 +401,86 @@ def test_a_steady_form_keeps_the_names_t_and_u_t(caplog):
     with caplog.at_level(logging.WARNING):
         fem.Transient(lambda u, v, w: (w.sigma * u - w.t) * v, LINE, float, times=[0, 1])
     assert "each step is a steady problem" in caplog.text
+
+
+def decay(u, v, w):
+    return (w.u_t + w.sigma * u) * v
+
+
+def test_a_long_step_does_not_magnify_a_short_one():
+    pulse = {"f": skfem.models.unit_load.assemble(LINE), "signal": lambda t: 1e3 * (t <= 1e-3)}
+    u = fem.Transient(heat, LINE, float, times=[0, 1e-3, 1, 2], **pulse).solve(0.0)
+    assert gap(u[-1], np.ones(LINE.N)) < 1e-10
+    times = np.union1d(np.linspace(0, 1, 101), 0.1 * np.arange(10))  # Two differ by rounding.
+    u = fem.Transient(decay, LINE, float, times=times, u0=1.0).solve(1.0)
+    assert gap(u[-1], np.full(LINE.N, 1 / math.e)) < 1e-3
+    problem, sigma = problem_of("coefficients", times=[0, 0.01, 0.3, 0.31, 0.32, 1])
+    assert ts.analysis.taylor_test(problem, sigma)
+
+
+def test_uneven_steps_in_float32_stay_uneven():
+    years = (2020 + np.cumsum([0] + [1] * 50 + [1.25] * 50) / 365).astype(np.float32)
+    pde = fem.Transient(lambda u, v, w: (w.u_t - w.sigma) * v, LINE, float, times=years)
+    assert gap(pde.solve(1.0)[:, 0], years.astype(float) - 2020) < 1e-10
+
+
+@pytest.mark.parametrize("large", [1.0, 1e9, 1e12])
+@pytest.mark.parametrize(("law", "start"), [(torch.sinh, 8.0), (lambda y: (9 * y).atan(), 2.0)])
+def test_newton_solves_a_part_in_small_units(large, law, start):
+    def form(u, v, w):
+        return (w.u_t[0] + u[0]) * v[0] + (w.u_t[1] + w.sigma * law(u[1])) * v[1]
+
+    basis = skfem.Basis(LINE.mesh, skfem.ElementLineP1() * skfem.ElementLineP1())
+    u0 = lambda x: large * (1 + x[0].sin()), start
+    y = fem.Transient(form, basis, float, times=[0, 1], u0=u0).solve(1e3)[-1, 1]
+    assert (y + 1e3 * law(y)).item() == pytest.approx(start)
+
+
+def test_newton_accepts_a_part_that_is_zero_but_for_rounding():
+    def form(u, v, w):
+        (flow, pressure), (test, other) = u, v
+        force = dot(w.u_t[0] + fem.mul(grad(flow), flow), test) + w.sigma * test[1]
+        viscous = fem.ddot(grad(flow), grad(test))
+        return force + viscous - pressure * fem.div(test) - other * fem.div(flow)
+
+    element = skfem.ElementVector(skfem.ElementTriP2()) * skfem.ElementTriP1()
+    basis = skfem.Basis(SQUARE.mesh, element, intorder=4)
+    fixed = basis.get_dofs(["left", "right", "bottom"], skip=["u^2"])
+    u = fem.Transient(form, basis, float, times=[0, 1, 2], fixed=fixed).solve(9.81)
+    assert u[-1, basis.split_indices()[0]].abs().max() < 1e-12
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+@torch.no_grad()
+def test_a_changed_sensor_is_seen(is_function):
+    H = torch.nn.Parameter(torch.eye(1, LINE.N, dtype=torch.float64))
+    pde = fem.Transient(decay, LINE, float, times=[0, 1], u0=1.0)
+    problem = pde.problem((lambda u: H @ u) if is_function else H, [[0.0]], at=[1.0])
+    assert problem.predict(1.0).item() == pytest.approx(1 / 2)
+    H *= 3
+    assert problem.predict(1.0).item() == pytest.approx(3 / 2)
+
+
+def test_the_start_may_be_a_function_of_x_and_t():
+    u = fem.Transient(decay, LINE, float, times=[2, 3], u0=lambda x, t: t * x[0]).solve(1.0)
+    assert gap(u[0], 2 * X) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_vmap_is_refused():
+    pde = fem.Transient(decay, LINE, float, times=[0, 1], u0=1.0)
+    with pytest.raises((NotApplicableError, RuntimeError), match="vmap"):
+        torch.func.vmap(pde.solve)(torch.tensor([1.0, 2.0], dtype=torch.float64))
+
+
+@pytest.mark.filterwarnings("ignore:Casting complex")
+def test_what_a_branch_hides_in_the_first_and_last_step_is_named(caplog):
+    def pulse(size):
+        return lambda u, v, w: (w.u_t - (size(w) if 1 < w.t < 3 else 0.0)) * v
+
+    with pytest.raises(ts.InputError, match="No form depends"):
+        fem.Transient(pulse(lambda w: w.sigma), LINE, float, times=[0, 1, 2, 3])
+    assert "torch.where" in caplog.text
+    pde = fem.Transient(pulse(lambda w: 1j), LINE, {"a": float}, times=[0, 1, 2, 3], u0="a")
+    with pytest.raises(ts.InputError, match="complex at t = 2"):
+        pde.solve(1.0)

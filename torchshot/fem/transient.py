@@ -42,6 +42,11 @@ from torchshot.problems.loss import Loss
 
 log = logging.getLogger(__name__)
 
+UNSEEN = (
+    "warning: the forms are examined in the first and the last step. If an `if` on w.t hides an "
+    "unknown in both, use `torch.where` instead."
+)
+
 
 class Transient:
     """∫ form(u, v, w) + Σ ∫_facets form_b(u, v, w) = signal(t) f·v, from u0 at the first time.
@@ -115,6 +120,8 @@ class Transient:
             raise InputError(
                 "signal multiplies f, but there is none: pass f, or use w.t in a form."
             )
+        if inputs.takes_time(u0):
+            u0 = inputs.AtTime(u0, float(self.times[0]))
         with lasting():
             known, from_sigma, names = inputs.split_start(u0, basis, unknowns)
             first_values = inputs.AtTime(values, steps[0].end) if is_moving else values
@@ -125,6 +132,8 @@ class Transient:
             self._plan(basis.N * conditions.count_sources({})[0] * torch.float64.itemsize, 0)
             ends = steps[0].time, steps[-1].time
             forms = analyse_forms(form, boundary, basis, unknowns, fields or {}, conditions, ends)
+            if forms.terms is None and not (forms.followed | names) >= set(unknowns):
+                log.warning(UNSEEN)
             check_dependence(forms.followed | names, unknowns)
             if RATE not in forms.followed:
                 log.warning("warning: no form depends on w.u_t, so each step is a steady problem.")

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchshot.errors import ConvergenceError
+from torchshot.errors import ConvergenceError, InputError
 from torchshot.fem.equation import Entries, Jacobian, entries_of
 from torchshot.fem.forms import RATE, U, Values
 from torchshot.fem.integral import NotPointwise
@@ -33,6 +33,10 @@ from torchshot.linalg.operator import Columnwise, Operator
 NO_ROOT = (
     "Newton's method did not solve the step to t = {:g}: use shorter steps there, and check that "
     "the solution exists until then at this sigma."
+)
+TURNS_COMPLEX = (
+    "The form is complex at t = {:g}, but real in the first and the last step: add 0j to it, so "
+    "that it is complex throughout."
 )
 
 
@@ -112,6 +116,8 @@ class _GeneralStepper(Stepper):
             total = torch.zeros(evolution.size, dtype=evolution.place.dtype)
             for integral, values in zip(self.statement.integrals, inputs, strict=True):
                 total = integral.add_residual(total, values)
+            if total.is_complex() and not evolution.place.dtype.is_complex:
+                raise InputError(TURNS_COMPLEX.format(step.time))
             columns.append(total.index_select(0, evolution.rows))
         return torch.stack(columns, 1)
 

@@ -13,11 +13,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchshot.linalg.norms import norm
+from torchshot.linalg.norms import norm, random_like
 
 MOST_STEPS, MOST_HALVINGS = 100, 30
 CONVERGED = 1e-11  # The last correction, relative to x. It is still applied.
 ROUNDING = 1e-8  # Corrections that stop falling below this share of x are rounding errors.
+JITTER = 1e-15  # Moving x by this share draws the rounding errors of a correction anew.
+NOISE = 100  # A correction within so many times their change is one of them.
 SLOW = 0.05  # The Jacobian is made anew once a correction is more than this share of the last.
 
 Map = Callable[[Tensor], Tensor]
@@ -42,15 +44,15 @@ def newton(
     for _ in range(MOST_STEPS):
         if error <= CONVERGED:
             return x - change
-        is_tiny = norm(change, 0) <= ROUNDING * norm(x, 0)
-        damped = _damp(correction, x, change, is_tiny, MOST_HALVINGS if is_fresh else 0)
+        is_open = _is_open(correction, x, change, parts)
+        damped = _damp(correction, x, change, is_open, MOST_HALVINGS if is_fresh else 0)
         if damped is None and is_fresh:
             return None
         last = error
         if damped is not None:
             x, change = damped
             error = _relative_size(change, x, parts)
-        if is_fresh and is_tiny.all() and last / 2 <= error:
+        if is_fresh and not is_open.any() and last / 2 <= error:
             return x
         is_fresh = not error <= max(SLOW * last, CONVERGED)
         if is_fresh:
@@ -60,16 +62,30 @@ def newton(
     return None
 
 
+def _is_open(correction: Map, x: Tensor, change: Tensor, parts: Tensor) -> Tensor:
+    """For each entry, whether the `change` of its part is more than rounding errors.
+
+    A part that is tiny beside the others may be in small units, or be zero but for their rounding.
+    """
+    size = _largest(change, parts)
+    is_open = ~(size <= ROUNDING * _largest(x, parts))
+    is_tiny = norm(change, 0) <= ROUNDING * norm(x, 0)
+    if (is_open & is_tiny).any():
+        again = correction(x * (1 + JITTER * random_like(x[:, :1])))
+        is_open &= ~(is_tiny & (size <= NOISE * _largest(again - change, parts)))
+    return is_open[parts]
+
+
 def _damp(
-    correction: Map, x: Tensor, change: Tensor, is_tiny: Tensor, halvings: int
+    correction: Map, x: Tensor, change: Tensor, is_open: Tensor, halvings: int
 ) -> tuple[Tensor, Tensor] | None:
-    """The next x, with its correction. Each column halves its own step, unless that `is_tiny`."""
-    size = norm(change, 0)
+    """The next x, with its correction. Each column halves its own step, for what `is_open`."""
+    size = norm(change * is_open, 0)
     length = torch.ones_like(size)
     for _ in range(halvings + 1):
         trial = x - length * change
         following = correction(trial)
-        is_accepted = is_tiny | (norm(following, 0) <= (1 - length / 4) * size)
+        is_accepted = (size == 0) | (norm(following * is_open, 0) <= (1 - length / 4) * size)
         if is_accepted.all():
             return trial, following
         length = torch.where(is_accepted, length, length / 2)
@@ -78,9 +94,11 @@ def _damp(
 
 def _relative_size(change: Tensor, x: Tensor, parts: Tensor) -> float:
     """The largest of any part and column. It is at most 1, or NaN."""
-    index, zeros = (
-        parts[:, None].expand(x.shape),
-        x.real.new_zeros(int(parts.max()) + 1, x.shape[1]),
-    )
-    top, bottom = (zeros.scatter_reduce(0, index, each.abs(), "amax") for each in (change, x))
+    top, bottom = _largest(change, parts), _largest(x, parts)
     return (top / top.maximum(bottom).clamp(min=torch.finfo(top.dtype).tiny)).max().item()
+
+
+def _largest(block: Tensor, parts: Tensor) -> Tensor:
+    """The largest modulus in each part and column."""
+    zeros = block.real.new_zeros(int(parts.max()) + 1, block.shape[1])
+    return zeros.scatter_reduce(0, parts[:, None].expand(block.shape), block.abs(), "amax")

@@ -23,7 +23,7 @@ from torchshot.fem.stepping.trajectory import Trajectory
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.blocks import block_width
 from torchshot.linalg.convert import ArrayLike, Placement
-from torchshot.linalg.norms import norm
+from torchshot.linalg.norms import norm, random_like
 from torchshot.linalg.operator import Identity
 from torchshot.linalg.primitive import HostMap
 from torchshot.linalg.tracing import is_traced, may_be_traced, without_tangents
@@ -47,7 +47,12 @@ class March:
     trajectory: Trajectory
     table: Tensor  #: With the axes time, sensor and source.
     revision: int
+    probe: Tensor  #: A state, near the last one that was read.
+    seen: Tensor  #: What H made of it. H may have changed since, as a sensor's gain that is learnt.
     _pulled: tuple[Tensor, Tensor] | None = None
+
+    def has_same_sensors(self, readings: Readings) -> bool:
+        return torch.allclose(readings.observe(self.probe), self.seen, 0, 0, equal_nan=True)
 
     def pull_back(self, readings: Readings, seed: Tensor) -> Tensor:
         """The gradient in σ, from one in the table. A check often asks for the latest again."""
@@ -227,22 +232,27 @@ class TransientProblem(Problem):
     @without_tangents()
     def _march(self, sigma: Tensor) -> March:
         sigma, revision = _wide(sigma).detach(), self._evolution.revision()
+        readings = self._readings
         for known in self._latest[:1]:
-            if known.revision == revision and known.trajectory.stepper.sigma.equal(sigma):
+            is_same = known.revision == revision and known.trajectory.stepper.sigma.equal(sigma)
+            if is_same and known.has_same_sensors(readings):
                 return known
             del known
         self._latest.clear()  # Its memory is needed for the next.
-        readings, rows, room = self._readings, {}, self._plan
+        rows, probes, room = {}, [], self._plan
 
         def read(step: Step, window: Window) -> None:
             for reading in readings.in_step(step):
                 rows[reading.row] = readings.value(reading, window).clone()
+            if step.number == readings.steps:  # Noise shows changes where the state is zero.
+                probes.append(window[0] + random_like(window[0]).abs())
 
         with torch.inference_mode(False), torch.no_grad():  # It may outlive that mode.
             stepper = self._evolution.at(sigma.clone(), Store(room.store), self._work)
             steps = stepper.statement.steps[: readings.steps]
             trajectory = Trajectory(stepper, steps, room, read)
-            march = March(trajectory, torch.stack([rows[x] for x in range(len(rows))]), revision)
+            table = torch.stack([rows[x] for x in range(len(rows))])
+            march = March(trajectory, table, revision, probes[0], readings.observe(probes[0]))
         self._latest[:] = [march]
         if not self._is_checked:
             self._finish.check(self._placed(march.table), self.data)

@@ -16,6 +16,9 @@ from torchshot.linalg.tracing import is_tracked
 
 SCHEMES = "euler", "bdf2", "midpoint"
 ROUNDINGS = 4  # Two times count as equal within so many rounding errors of their own dtype.
+# BDF2 carries r²/(1 + 2r) times the last change into a step that is r times as long. After a short
+# pulse, or two times that differ by rounding, that would swamp the solution.
+MOST_GROWTH = 5
 MOST_STEPS = 10**7  # A step's weights take a few hundred bytes.
 
 #: The states u_n, u_{n−1}, … that a step reads, the newest first.
@@ -71,6 +74,8 @@ def steps_of(times: Times, scheme: str) -> list[Step]:
             steps.append(Step(n, (start + end) / 2, end, (0.5, 0.5), (1 / length, -1 / length)))
         elif scheme == "euler" or n == 1:  # One step of first order leaves BDF2 its second.
             steps.append(Step(n, end, end, (1.0, 0.0), (1 / length, -1 / length)))
+        elif length > MOST_GROWTH * lengths[n - 2]:  # Euler's again, on BDF2's window.
+            steps.append(Step(n, end, end, (1.0, 0.0, 0.0), (1 / length, -1 / length, 0.0)))
         else:  # The slope of the parabola through the three states.
             before = lengths[n - 2]
             newest = 1 / length + 1 / (length + before)
@@ -84,11 +89,12 @@ def _lengths(times: Times) -> list[float]:
     t, lengths = times.values.tolist(), np.diff(times.values).tolist()
     first = 0
     for n in range(1, len(t)):
-        ends = t[first], t[min(n + 1, len(t) - 1)]
-        if n == len(lengths) or abs(lengths[n] - lengths[first]) > times.rounding * max(
-            map(abs, ends)
-        ):
-            lengths[first:n] = [(t[n] - t[first]) / (n - first)] * (n - first)
+        error = times.rounding * max(abs(t[first]), abs(t[min(n + 1, len(t) - 1)]))
+        if n == len(lengths) or abs(lengths[n] - lengths[first]) > error:
+            length = (t[n] - t[first]) / (n - first)
+            # Differences that add up along the row are more than rounding.
+            if all(abs(t[first] + (k - first) * length - t[k]) <= error for k in range(first, n)):
+                lengths[first:n] = [length] * (n - first)
             first = n
     return lengths
 

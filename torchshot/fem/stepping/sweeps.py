@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchshot.errors import NotApplicableError
 from torchshot.fem.stepping.evolution import Evolution, Stepper, require_finite
 from torchshot.fem.stepping.memory import Store
 from torchshot.fem.stepping.readings import Readings
@@ -23,6 +24,7 @@ from torchshot.linalg.tracing import in_transform, is_traced, without_tangents
 BATCH_COLUMNS = 64  # More would leave the cache.
 ORDER = 2  # Of the derivatives that a replay gives.
 HIGHER_ORDER = "A transient solve has first and second derivatives only."
+BATCHED = "A transient solve takes one sigma at a time: use a loop in place of `torch.func.vmap`."
 
 
 def tangent_sweep(trajectory: Trajectory, readings: Readings, directions: Tensor) -> Tensor:
@@ -110,6 +112,8 @@ def all_states(
     states: list[Tensor] = []
 
     def march(sigma: Tensor) -> Tensor:
+        if found:  # vmap calls it for each σ, but a replay knows the states of only one.
+            raise NotApplicableError(BATCHED)
         found.append(stepper := evolution.at(sigma, store, work))
         whole = torch.empty(steps + 1, evolution.size, len(evolution.sources), dtype=dtype)
         states.extend(whole.unbind())
