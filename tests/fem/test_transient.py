@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 import torchshot as ts
 from reference import gap
 from torchshot import fem
-from torchshot.errors import ConvergenceError, NotApplicableError
+from torchshot.errors import ConvergenceError
 from torchshot.fem import dot, grad
 
 LINE = skfem.Basis(skfem.MeshLine().refined(2), skfem.ElementLineP2())
@@ -395,6 +395,15 @@ def test_a_time_series_is_written_as_a_collection(tmp_path):
         fem.write(tmp_path / "u.vtu", SQUARE, u=u[:, :, 0])
 
 
+def test_an_integral_at_each_time():
+    """An insulated rod gains the heat that it is given."""
+    options = {"times": [0, 1, 3], "scheme": "euler", "f": np.eye(LINE.N, 2) * [1, 2]}
+    pde = fem.Transient(heat, LINE, float, **options)
+    assert gap(pde.integrate(lambda u, w: u + w.t, 0.0), np.outer([0, 1, 3], [2, 3])) < 1e-12
+    with pytest.raises(ts.InputError, match="An integral has no"):
+        pde.integrate(lambda u, w: w.u_t, 0.0)
+
+
 def test_a_steady_form_keeps_the_names_t_and_u_t(caplog):
     pde = fem.PDE(lambda u, v, w: (w.u_t * u - w.t) * v, LINE, {"u_t": float}, fields={"t": 3.0})
     assert gap(pde.solve(2.0), np.full(LINE.N, 1.5)) < 1e-12
@@ -436,6 +445,16 @@ def test_newton_solves_a_part_in_small_units(large, law, start):
     assert (y + 1e3 * law(y)).item() == pytest.approx(start)
 
 
+def test_a_steady_newton_solves_a_part_in_small_units():
+    def form(u, v, w):
+        small = u[1] - 2 + w.sigma * (9 * u[1]).atan()
+        return (u[0] - 1e12 * (1 + w.x[0].sin())) * v[0] + small * v[1]
+
+    basis = skfem.Basis(LINE.mesh, skfem.ElementLineP1() * skfem.ElementLineP1())
+    y = fem.PDE(form, basis, float, u0=lambda x: (0, 2)).solve(1e3)[1]
+    assert (y + 1e3 * (9 * y).atan()).item() == pytest.approx(2)
+
+
 def test_newton_accepts_a_part_that_is_zero_but_for_rounding():
     def form(u, v, w):
         (flow, pressure), (test, other) = u, v
@@ -466,11 +485,12 @@ def test_the_start_may_be_a_function_of_x_and_t():
     assert gap(u[0], 2 * X) < 1e-12
 
 
-@pytest.mark.filterwarnings("ignore:There is a performance drop")
-def test_vmap_is_refused():
+def test_vmap_maps_a_solve_and_its_gradient():
     pde = fem.Transient(decay, LINE, float, times=[0, 1], u0=1.0)
-    with pytest.raises((NotApplicableError, RuntimeError), match="vmap"):
-        torch.func.vmap(pde.solve)(torch.tensor([1.0, 2.0], dtype=torch.float64))
+    rates = torch.tensor([1.0, 3.0], dtype=torch.float64)
+    assert gap(torch.vmap(pde.solve)(rates)[:, -1, 0], 1 / (1 + rates)) < 1e-12
+    slopes = torch.vmap(torch.func.grad(lambda k: pde.solve(k)[-1, 0]))(rates)
+    assert gap(slopes, -1 / (1 + rates) ** 2) < 1e-12
 
 
 @pytest.mark.filterwarnings("ignore:Casting complex")

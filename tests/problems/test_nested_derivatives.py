@@ -141,9 +141,8 @@ def problem_of(A=MATRIX, P=MATRIX, scale=1.0):
 
 
 @nesting(PLAIN + TRANSFORMS)
-def test_a_solve_refuses_second_derivatives(pde, outer, inner):
-    with pytest.raises(NotApplicableError, match="first derivatives only"):
-        outer(inner(lambda a: total(pde.solve(a * RAMP))))(ZERO)
+def test_a_solve_has_second_derivatives(pde, outer, inner):
+    assert_mixed(lambda a, b: total(pde.solve(a * RAMP + b * RAMP.cos())), outer, inner)
 
 
 @nesting(TRANSFORMS)
@@ -153,12 +152,52 @@ def test_an_outer_level_alone_may_follow_a_solve(pde, outer, inner):
 
 @nesting(PLAIN)
 @pytest.mark.parametrize("name", ["f", "values"])
-def test_a_solve_refuses_mixed_derivatives(name, outer, inner):
+def test_a_solve_has_mixed_derivatives(name, outer, inner):
     def function(a, b):
-        return total(pde_of(linear, **{name: b * RAMP}).solve(a * RAMP))
+        return total(pde_of(linear, **{name: b * (1 + RAMP)}).solve(a * RAMP).square())
 
-    with pytest.raises(NotApplicableError, match="first derivatives only"):
-        mixed(function, outer, inner)
+    assert_mixed(function, outer, inner)
+
+
+@pytest.mark.parametrize("modes", [(reverse,) * 3, (func.grad, jvp, vjp), (jvp,) * 3])
+def test_a_solve_refuses_third_derivatives(pde, modes):
+    first, second, third = modes
+    with pytest.raises(NotApplicableError, match="first and second derivatives only"):
+        third(second(first(lambda a: total(pde.solve(a * RAMP)))))(ZERO)
+
+
+def test_vmap_maps_a_solve_and_its_derivatives_over_sigma(pde):
+    def loss(sigma):
+        return pde.solve(sigma).abs().square().sum()
+
+    def product(sigma):
+        return func.jvp(func.grad(loss), (sigma,), (RAMP,))[1]
+
+    sigmas = torch.stack([RAMP, -RAMP, RAMP.cos(), RAMP])
+    for function in pde.solve, func.grad(loss), product:
+        wanted = torch.stack([function(sigma) for sigma in sigmas])
+        assert torch.allclose(torch.vmap(function, 1)(sigmas.T), wanted, rtol=1e-9)
+    twice = torch.vmap(torch.vmap(loss))(sigmas.view(2, 2, -1).requires_grad_())
+    assert torch.allclose(twice.flatten(), torch.stack([loss(x) for x in sigmas]))
+    leaf = sigmas.clone().requires_grad_()
+    (gradients,) = torch.autograd.grad(torch.vmap(loss)(leaf).sum(), leaf)
+    assert torch.allclose(gradients[1], func.grad(loss)(-RAMP), rtol=1e-9)
+    with pytest.raises(ts.InputError, match="NaN"):
+        torch.vmap(pde.solve)(sigmas.log())
+
+
+@pytest.mark.slow
+def test_compile_breaks_its_graph_at_a_solve():
+    pde, graphs = pde_of(cubic), []
+
+    def loss(sigma):
+        return pde.solve(sigma.sin()).square().sum()
+
+    compiled = torch.compile(loss, backend=lambda graph, _: graphs.append(graph) or graph.forward)
+    for sigma in RAMP.clone().requires_grad_(), (-RAMP).requires_grad_():
+        (gradient,) = torch.autograd.grad(compiled(sigma), sigma)
+        assert torch.allclose(gradient, func.grad(loss)(sigma), rtol=1e-9)
+    assert len(graphs) == 2  # What comes before the solve, and what comes after.
 
 
 def test_three_levels_and_vmap():
@@ -173,11 +212,9 @@ def test_three_levels_and_vmap():
     assert_first(loss, lambda _: jvp(lambda a: mixed(lambda b, c: weighted(a, b, c), vjp, jvp)))
     slopes = func.vmap(lambda t: func.jvp(loss, (ZERO,), (t,))[1])(RAMP)
     assert torch.allclose(slopes, differences(loss)(ZERO) * RAMP, rtol=1e-4)
-    with pytest.raises(NotApplicableError):
-        func.vmap(lambda t: func.jvp(func.grad(loss), (ZERO,), (t,))[1])(RAMP)
-    for hessian in func.hessian(loss), lambda a: functional.hvp(loss, a, ZERO + 1):
-        with pytest.raises(NotApplicableError):
-            hessian(ZERO)
+    second = differences(differences(loss))(ZERO).item()
+    for hessian in func.hessian(loss), lambda a: functional.hvp(loss, a, ZERO + 1)[1]:
+        assert hessian(ZERO).item() == pytest.approx(second, rel=1e-4)
 
 
 @pytest.mark.parametrize("form", [linear, cubic])
@@ -206,8 +243,7 @@ def test_a_transform_may_swap_a_parameter_of_the_form(mode):
         return func.functional_call(model, {"factor": a}, (b * RAMP,))
 
     assert_first(lambda a: function(a, ZERO), mode)
-    with pytest.raises(NotApplicableError):
-        mixed(function, mode, func.grad)
+    assert_mixed(function, mode, func.grad)
 
 
 def test_the_graph_of_a_tangent_is_kept():

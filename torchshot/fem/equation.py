@@ -72,6 +72,8 @@ class WeakEquation(Equation):
         #: The first layout is the user's, and the second that of the basis.
         self.layout = self.dof_layout = Layout(statement.shape, len(self.sources), rows, values)
         self.rows = torch.as_tensor(self.free, dtype=torch.int64)
+        if (space := self.integrals[0].space).is_composite:
+            self.parts = space.part_numbers[self.rows].to(self.place.device)
         self._jacobians: dict[bool, Jacobian] = {}  # In σ and in u. All copies share them.
         self._revisions = Revisions()
 

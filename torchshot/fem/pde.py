@@ -14,6 +14,7 @@ from torchshot.errors import NotApplicableError
 from torchshot.fem.conditions import Conditions
 from torchshot.fem.equation import Statement, WeakEquation
 from torchshot.fem.forms import Form
+from torchshot.fem.functional import Functional, Functionals
 from torchshot.fem.integral import NotPointwise
 from torchshot.fem.linear import LinearWeakEquation
 from torchshot.fem.stating import (
@@ -27,6 +28,7 @@ from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg import Operator
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import lasting
+from torchshot.linalg.tracing import breaking_graph
 from torchshot.problems import ComposedProblem, Data, InnerSolver
 from torchshot.problems.data import Measured
 from torchshot.problems.layout import per_source
@@ -113,15 +115,35 @@ class PDE:
                 else LinearWeakEquation(statement, forms.terms)
             )
             conditions.warn_of_fixed_multipliers(forms.integrals[0])
+        self._functionals = Functionals(basis, unknowns, forms.known)
 
+    @breaking_graph
     def solve(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """u at `sigma`, over all of `basis`, with a column for each source if there are several.
 
         `sigma` is a number, a vector, or a dict of these by name. The result is differentiable
-        once, in reverse and forward mode, in σ and in the PDE's own tensors. A nonlinear form is
-        solved by Newton's method, with damping.
+        twice, in reverse and forward mode, in σ and in the PDE's own tensors, and `torch.vmap` maps
+        it over σ. A nonlinear form is solved by Newton's method, with damping.
         """
         return self._solution(self._as_sigma(sigma))
+
+    @breaking_graph
+    def integrate(
+        self, form: Functional, sigma: ArrayLike | Mapping[str, ArrayLike], where: Any = None
+    ) -> Tensor:
+        """∫ form(u, w) for the u that `sigma` gives. It is differentiable, as `solve` is.
+
+        Args:
+            form: The integrand, as a function of u and w. It may have components.
+            sigma: As for `solve`.
+            where: The name of a boundary or a region, or `basis` on some facets or cells. By
+                default, all cells.
+
+        Returns:
+            The form's components, and then an axis for the sources if there are several.
+        """
+        sigma = self._as_sigma(sigma)
+        return self._functionals.at(form, where, sigma)(self._solution(sigma), {})
 
     def matrix(
         self, sigma: ArrayLike | Mapping[str, ArrayLike], u: ArrayLike = 0.0, source: int = 0

@@ -84,6 +84,15 @@ class Space:
         """The numbers of elements, and of points in each."""
         return self.components[0].shapes.points
 
+    @property
+    def part_numbers(self) -> Tensor:
+        """That of each DOF."""
+        numbers = torch.zeros(self.size, dtype=torch.int64)
+        for number, part in enumerate(self.parts):
+            for component in part.components:
+                numbers[self.components[component].dofs.flatten()] = number
+        return numbers
+
     def shapes_of(self, part: int) -> Shapes:
         return self.components[self.parts[part].components[0]].shapes
 

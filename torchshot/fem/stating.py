@@ -39,6 +39,7 @@ class Forms(NamedTuple):
     followed: set[str]  #: The names on which some form depends.
     shape: tuple[int, ...]  #: Of u, as users see it.
     is_complex: bool
+    known: dict[str, Known]  #: The fields.
 
     @property
     def sources(self) -> int:
@@ -71,7 +72,7 @@ def analyse_forms(
     for number, pair in enumerate(boundary):
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError("boundary is a list of pairs: pass [(facet_basis, form), ...].")
-        facets, label = _facet_basis(basis, pair[0]), f"The form of boundary[{number}]"
+        facets, label = boundary_basis(basis, pair[0]), f"The form of boundary[{number}]"
         check_form(pair[1], label)
         integrals.append(Integral(label, facets, Space.of(facets), unknowns, known, times))
         forms.append(pair[1])
@@ -93,7 +94,7 @@ def analyse_forms(
             log.warning(SLOW, integral.signature.name, record.obstacle)
         integral.integrand.check(integral.made_up(0, is_complex))
     shape = (basis.N, sources) if is_block else (basis.N,)
-    return Forms(integrals, terms, followed, shape, is_complex)
+    return Forms(integrals, terms, followed, shape, is_complex, known)
 
 
 def check_dependence(followed: set[str], unknowns: Unknowns) -> None:
@@ -153,7 +154,8 @@ def _known(
     return {name: Known(name, value, sizes, space.points) for name, value in fields.items()}
 
 
-def _facet_basis(basis: skfem.CellBasis, facets: Any) -> skfem.AbstractBasis:
+def boundary_basis(basis: skfem.CellBasis, facets: Any) -> skfem.AbstractBasis:
+    """That of `basis` on a boundary, from its name or a `FacetBasis`."""
     if isinstance(facets, str):
         found = facets_named(basis.mesh, facets)
         # A composite element's own default is that of the product of its parts.

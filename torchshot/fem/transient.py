@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchshot.errors import InputError, check_number
 from torchshot.fem.conditions import Conditions
-from torchshot.fem.forms import RATE, Form
+from torchshot.fem.forms import RATE, TIME, Form, Input
+from torchshot.fem.functional import Functional, Functionals
 from torchshot.fem.stating import (
     analyse_forms,
     check_basis,
@@ -35,7 +36,7 @@ from torchshot.fem.stepping.sweeps import all_states
 from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.operator import lasting
-from torchshot.linalg.tracing import is_traced
+from torchshot.linalg.tracing import breaking_graph, is_traced
 from torchshot.problems import InnerSolver
 from torchshot.problems.data import Measured
 from torchshot.problems.loss import Loss
@@ -171,7 +172,9 @@ class Transient:
             )
             self._plan(self._evolution.state_bytes, self._evolution.entries)
             conditions.warn_of_fixed_multipliers(forms.integrals[0])
+        self._functionals = Functionals(basis, unknowns, forms.known, ends)
 
+    @breaking_graph
     def solve(self, sigma: ArrayLike | Mapping[str, ArrayLike]) -> Tensor:
         """u at all `times`, with the axes time, DOF and, if there are several, source.
 
@@ -187,6 +190,19 @@ class Transient:
         )
         states = all_states(evolution, sigma, steps, store, Counter())
         return states.to(self._place.device, self._place.dtype).reshape(-1, *self._shape)
+
+    @breaking_graph
+    def integrate(
+        self, form: Functional, sigma: ArrayLike | Mapping[str, ArrayLike], where: Any = None
+    ) -> Tensor:
+        """`PDE.integrate` of a `form` for `sigma`, over `where`, with a first axis for the times.
+
+        The form's w has `t`, but no `u_t`.
+        """
+        sigma = checked_sigma(sigma, self._unknowns, self._place)
+        integrate = self._functionals.at(form, where, sigma)
+        pairs = zip(self.solve(sigma), torch.from_numpy(self._times.values), strict=True)
+        return torch.stack([integrate(u, {Input(TIME): t}) for u, t in pairs])
 
     def problem(
         self,

@@ -5,7 +5,9 @@ from __future__ import annotations
 import copy
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from typing import TypeGuard
 
 import torch
@@ -39,8 +41,8 @@ STAGE_STEPS, STAGE_GAIN = 15, 0.01
 
 NO_NOISE = "give the problem `noise`, or `weights` of 1/noise. If it is not known, use alpha='gcv'."
 NO_DERIVATIVE = (
-    "The steps of AutoShot cannot be differentiated: use `implicit_solution`, or unroll OneShot "
-    "layers."
+    "The steps of AutoShot cannot be differentiated: use `invert(differentiable=True)`, or unroll "
+    "OneShot layers."
 )
 
 
@@ -151,6 +153,12 @@ class AutoShot(Layer):
             return RULES[number] if number >= 0 else None
         search = state.method.alpha_search if isinstance(state.method, GaussNewtonState) else None
         return search.rule if search else None
+
+    @torch.no_grad()
+    def preconditioner_at(self, state: State) -> Callable[[Tensor], Tensor]:
+        model = self.model(self.ready(state))
+        curvature = model.preconditioner if isinstance(model, MatrixFreeModel) else model.curvature
+        return partial(curvature.solve, weight=model.method.alpha)
 
     def readings(self, state: State) -> list[dict[str, float]]:
         is_own = isinstance(state.method, GaussNewtonState)

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.inference.auto import AutoShot
 from torchshot.linalg.convert import ArrayLike
+from torchshot.linalg.tracing import without_tangents
 from torchshot.problems import Case, Problem
 from torchshot.solvers import Callback, Prior, Result, solve
+from torchshot.solvers.differentiate import differentiable_minimiser
 from torchshot.solvers.named import ByName, bounds_for, prior_for
 
 log = logging.getLogger(__name__)
@@ -32,6 +36,7 @@ def invert(
     sigma_exact: ArrayLike | None = None,
     memory: float = 2.0,
     progress: bool = False,
+    differentiable: bool = False,
 ) -> Result:
     """Minimise the misfit plus α times the prior, with nothing to tune.
 
@@ -56,6 +61,8 @@ def invert(
         sigma_exact: The true σ, against which the error is recorded.
         memory: The gigabytes that the Jacobian may take. Beyond that, it is not stored.
         progress: Show a progress bar.
+        differentiable: Give the result's σ its derivatives in all that autograd tracks: α, g, the
+            bounds, and the parameters of the prior and of the equation.
 
     Returns:
         A `Result`. Its `sigma` has shape (n_σ,), and `print` gives a short report.
@@ -70,7 +77,29 @@ def invert(
         sigma_exact = problem.sigma_exact
     problem, layer, start = layer_and_start("invert", problem, sigma0, prior, alpha, bounds, memory)
     options: dict[str, Any] = {"callbacks": callbacks, "sigma_exact": sigma_exact}
-    return solve(problem, layer, start, steps, tol, progress=progress, **options)
+    if not differentiable:
+        _warn_of_lost_derivatives(problem, layer)
+        return solve(problem, layer, start, steps, tol, progress=progress, **options)
+    if layer.rule:
+        raise InputError(
+            f"The alpha that {layer.rule!r} chooses cannot be differentiated: give it as a number."
+        )
+    with without_tangents():  # The derivative comes from the limit, and not from the steps.
+        result = solve(problem, layer, start, steps, tol, progress=progress, **options)
+    return replace(result, differentiable_sigma=differentiable_minimiser(layer, result))
+
+
+def _warn_of_lost_derivatives(problem: Problem, layer: AutoShot) -> None:
+    if not torch.is_grad_enabled():
+        return
+    sets = [data for data, _ in problem.predictions(problem.pack())]
+    inputs = [("alpha", layer.alpha), *(("g", data.g) for data in sets)]
+    for name in {name for name, x in inputs if isinstance(x, Tensor) and x.requires_grad}:
+        log.warning(
+            "warning: autograd tracks %s, but the result has no derivative in it: pass "
+            "differentiable=True, or detach it.",
+            name,
+        )
 
 
 def layer_and_start(

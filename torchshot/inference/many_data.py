@@ -6,6 +6,7 @@ gives a covariance that is too wide, and samples measure by how much.
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -30,6 +31,8 @@ from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.quadratic import conjugate_gradients
 from torchshot.problems.sensitivity import Sensitivity
 
+log = logging.getLogger(__name__)
+
 SKETCH_ROWS, BYTES_PER_ENTRY = 1000, 40  # With the copies that its covariance needs.
 LEAST_EIGENVALUE = 1e-13  # Of the largest. A sketch leaves out what is lost in rounding.
 LEAST_PIVOT = 1e-11  # Of its diagonal entry. A smaller one is lost in the errors of JᵀJ.
@@ -38,6 +41,10 @@ LEAST_PIVOT = 1e-11  # Of its diagonal entry. A smaller one is lost in the error
 WANTED_ERROR, MOST_SAMPLES, MOST_WORK = 0.007, 2400, 3e10
 FEWEST_AT_ONCE, MOST_AT_ONCE, BYTES_PER_SAMPLE = 12, 48, 100  # The bytes are for each entry of σ.
 SOLVE_ACCURACY, MOST_STEPS = 1e-4, 1000  # Of CG, in the energy of a sample's correction.
+PRODUCT_ACCURACY = 1e-9  # The same, in a product with the covariance.
+SPARE_ROWS = 1.5  # A sketch of redundant data has so many times their rank.
+ROUGH = 0.02  # Estimates with a larger relative error get a warning.
+FROM_SAMPLES = "warning: %s from samples, and may be off by %.0f%% or so: allow more `memory`."
 
 
 class Sketch(NamedTuple):
@@ -45,6 +52,13 @@ class Sketch(NamedTuple):
 
     jacobian: Jacobian
     W: Tensor
+
+
+def sketch_rows(sensitivity: Sensitivity) -> float:
+    """The most that are worth making."""
+    if not sensitivity.is_redundant:
+        return SKETCH_ROWS
+    return min(SPARE_ROWS * sensitivity.work.rank, SKETCH_ROWS)
 
 
 def sketch_of(
@@ -56,7 +70,9 @@ def sketch_of(
 ) -> Sketch:
     """By Nyström's method (Halko, Martinsson and Tropp, SIAM Review 53, 2011). `normal` is JᵀJ."""
     n, residual = len(is_free), sensitivity.residual
-    rank = int(max(min(SKETCH_ROWS, budget / (BYTES_PER_ENTRY * n), is_free.sum().item()), 1))
+    rank = int(
+        max(min(sketch_rows(sensitivity), budget / (BYTES_PER_ENTRY * n), is_free.sum().item()), 1)
+    )
     covariance = precision.covariance_on(None if is_free.all() else is_free)
     scales = torch.tensor(precision.entries.diagonal(), device=is_free.device).sqrt()[:, None]
 
@@ -116,8 +132,18 @@ class CholeskyCovariance:
         self._root[fixed, fixed] = 0
         self._device = is_free.device
         bands = np.array_split(self._root, math.ceil(len(matrix) / BLOCK))
-        of_prior = sum(np.vdot(band.T, Q @ band.T) for band in bands)
-        self.informed = len(matrix) - len(fixed) - alpha * float(of_prior)
+        of_prior = sum(np.einsum("ij,ij->i", band.T, Q @ band.T) for band in bands)
+        self._resolution = to_numpy(is_free) - alpha * of_prior
+        self.informed = float(self._resolution.sum())
+
+    def times(self, block: Tensor) -> Tensor:
+        return block.new_tensor(self._root.T @ (self._root @ to_numpy(block)))
+
+    def variances_of(self, block: Tensor) -> Tensor:
+        return block.new_tensor(self._root @ to_numpy(block)).square().sum(0)
+
+    def resolution(self) -> Tensor:
+        return torch.tensor(self._resolution, device=self._device)
 
     def variances(self) -> Tensor:
         return torch.tensor(np.einsum("ij,ij->j", self._root, self._root), device=self._device)
@@ -165,6 +191,45 @@ class SampledCovariance:
         draws, corrections = self._draws(noise)
         return draws - corrections
 
+    def times(self, block: Tensor) -> Tensor:
+        loads = (self._is_free * block).split(self._at_once, 1)
+        return torch.cat([self._solve(load, PRODUCT_ACCURACY) for load in loads], 1)
+
+    def variances_of(self, block: Tensor) -> Tensor:
+        return torch.linalg.vecdot(block, self.times(block), dim=0).clamp(min=0)
+
+    def resolution(self) -> Tensor:
+        """The diagonal of I − CαQ. It is exact if that takes no more solves than samples might."""
+        n = len(self._is_free)
+        if n > MOST_SAMPLES:
+            return self._sampled_resolution()
+        parts = []
+        for first in range(0, n, self._at_once):
+            announce("resolution, entry", first, n)
+            units = self._sketch.W.new_zeros(n, min(self._at_once, n - first))
+            units[first:].fill_diagonal_(1)
+            parts.append(self.times(self._sensitivity.normal(units))[first:].diagonal())
+        return torch.cat(parts)
+
+    def _sampled_resolution(self) -> Tensor:
+        """The wide covariance exceeds C by that of the corrections d, so it lacks d · αQd."""
+        wide, count, began = self._wide.resolution(), 0, self._products
+        sums, squares = torch.zeros_like(wide), torch.zeros_like(wide)
+        while True:
+            announce("resolution, sample", count)
+            _, corrections = self._draws(seeded_noise(self._at_once, count, wide.device))
+            terms, count = corrections * (self._prior @ corrections), count + self._at_once
+            sums, squares = sums + terms.sum(1), squares + terms.square().sum(1)
+            found = wide + sums / count
+            variance = (squares.sum() - sums.square().sum() / count).clamp(min=0) / count**2
+            error = (variance.sqrt() / found.norm()).item()
+            work = (self._products - began) * self._sensitivity.work.product
+            if not error > WANTED_ERROR or count >= MOST_SAMPLES or work >= MOST_WORK:
+                break
+        if error > ROUGH:
+            log.warning(FROM_SAMPLES, "the resolution is", 100 * error)
+        return found
+
     @cached_property
     def _estimates(self) -> tuple[Tensor, float, float]:
         wide, count, energy = self._wide.variances(), 0, 0.0
@@ -194,15 +259,19 @@ class SampledCovariance:
         pull = sensitivity.normal(draws) - sensitivity.adjoint(noise(len(residual)).to(residual))
         load = self._is_free * (pull - jacobian.transposed @ (W.T @ pull))
 
+        # A draw's own energy is half the number of unknowns, so a far smaller rest cannot matter.
+        return draws, self._solve(load, SOLVE_ACCURACY, SOLVE_ACCURACY**2)
+
+    def _solve(self, load: Tensor, accuracy: float, floor: float = 0.0) -> Tensor:
+        """By CG, until the energy that is left is below this share, or below the `floor`."""
+
         def product(x: Tensor) -> Tensor:
             self._products += x.shape[1]
-            return self._is_free * (sensitivity.normal(x) + self._prior @ x)
+            return self._is_free * (self._sensitivity.normal(x) + self._prior @ x)
 
-        # A draw's own energy is half the number of unknowns, so a far smaller rest cannot matter.
-        floor = SOLVE_ACCURACY**2
         for iterate in islice(conjugate_gradients(product, self._wide.times, load), MOST_STEPS):
-            if (iterate.left <= SOLVE_ACCURACY * iterate.decrease + floor).all():
-                return draws, iterate.x
+            if (iterate.left <= accuracy * iterate.decrease + floor).all():
+                return iterate.x
         raise ConvergenceError(
             "The sketch of the Jacobian is too coarse for error bars: allow more `memory`."
         )

@@ -154,6 +154,10 @@ class MatrixFreeModel(QuadraticModel):
     def curvature(self) -> MatrixFree:
         return self._curvature_on(self.is_free)
 
+    @property
+    def preconditioner(self) -> Preconditioner:
+        return self._preconditioner(self.is_free)
+
     def move(self) -> Move:
         moves, method = self._moves, self.method
         key = self.state.inner.gradient, method.pairs, method.diagonal

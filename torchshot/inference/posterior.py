@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -17,15 +18,21 @@ from torchshot.inference.auto import AutoShot
 from torchshot.inference.curvature import DataSpace
 from torchshot.inference.jacobian import BYTES_PER_ENTRY, dense_jacobian, fits
 from torchshot.inference.many_data import (
+    FROM_SAMPLES,
+    ROUGH,
     CholeskyCovariance,
     NormalMatrix,
     SampledCovariance,
     sketch_of,
+    sketch_rows,
 )
+from torchshot.inference.next_sensors import candidate_parts, choose
 from torchshot.inference.precision import Precision
+from torchshot.inference.prediction import Gradients, Prediction, predict
 from torchshot.inference.state import STORED, GaussNewtonState
+from torchshot.linalg.convert import ArrayLike, MatrixLike
 from torchshot.linalg.covariance import LARGEST_EXACT, Covariance, Spectrum, seeded_noise
-from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.operator import Array, to_numpy
 from torchshot.linalg.probing import is_matrix_of, sparse_from_products
 from torchshot.problems.accuracy import CHECK
 from torchshot.problems.sensitivity import Sensitivity
@@ -47,7 +54,7 @@ TOO_PRECISE = (
     "in rounding: allow more `memory`, or use float64."
 )
 ABOVE_SKETCH = 10  # An α so many times the least eigenvalue of a sketch sees no more than that.
-ROUGH = 0.02  # Deviations with a larger relative error get a warning.
+SKETCH_PRODUCTS = 3  # For each row of a sketch, with those of the samples that correct it.
 
 
 class Posterior:
@@ -69,8 +76,8 @@ class Posterior:
 
     @torch.no_grad()
     def __init__(self, result: Result, memory: float, estimates_noise: bool) -> None:
-        self.mean, self._alpha, problem = result.sigma, result.alpha, result.state.problem
-        self._unknowns = problem.unknowns
+        self.mean, self._alpha, problem = result.state.sigma, result.alpha, result.state.problem
+        self._problem, self._unknowns = problem, problem.unknowns
         self._prior = result.prior if self._alpha else Tikhonov()
         self._is_free = ~Bounds.of(result.bounds).fixed(self.mean)
         self._precision = Precision(self._prior.model(self.mean, {}), self.mean.device)
@@ -116,11 +123,7 @@ class Posterior:
     def std(self) -> Tensor:
         """The standard deviation of each entry of σ."""
         if self.std_error > ROUGH:
-            log.warning(
-                "warning: the error bars are from samples, and may be off by %.0f%% or so: allow "
-                "more `memory`.",
-                100 * self.std_error,
-            )
+            log.warning(FROM_SAMPLES, "the error bars are", 100 * self.std_error)
         return (self.noise_factor * self._covariance.variances().sqrt()).to(self.mean.dtype)
 
     @property
@@ -128,6 +131,65 @@ class Posterior:
     def std_error(self) -> float:
         """0 if `std` is exact. If it is from samples, its largest relative standard error."""
         return self._covariance.error
+
+    @cached_property
+    @torch.no_grad()
+    def resolution(self) -> Tensor:
+        """The diagonal of the resolution matrix (JᵀJ + αQ)⁻¹JᵀJ, with shape (n_σ,).
+
+        It is the share of a change in one entry of the true σ that shows in that entry of the
+        answer: 1 where the data decide, and 0 where the prior does. Its sum is `informed`, so on a
+        finer mesh each entry has less.
+        """
+        return self._covariance.resolution().to(self.mean.dtype)
+
+    @torch.no_grad()
+    def predict(self, function: Callable[[Tensor], Tensor]) -> Prediction:
+        """The mean and the deviation of a function of σ, by linearisation at σ*.
+
+        Args:
+            function: It takes σ, and returns a tensor of any shape, by way of torch. It may call
+                `pde.solve` or `pde.integrate`.
+
+        Returns:
+            Its `mean` and `std`. The noise of a future measurement is not in them.
+        """
+        mean, std = predict(function, self.mean, self._covariance.variances_of)
+        return Prediction(mean, self.noise_factor * std)
+
+    @torch.no_grad()
+    def next_sensors(
+        self,
+        candidates: MatrixLike,
+        noise: ArrayLike,
+        count: int = 1,
+        goal: Callable[[Tensor], Tensor] | None = None,
+    ) -> Array:
+        """The sensors that would tell most, each given those that are chosen before it.
+
+        Args:
+            candidates: A matrix like H, with a row for each possible sensor. A sensor reads Hu for
+                all sources, in all parts of a `Joint`, and at all the times of the data.
+            noise: The deviation of a reading: a number, or one for each candidate.
+            count: How many to choose.
+            goal: A function of σ, as for `predict`, whose summed variances are to fall. By default,
+                the choice maximises the information about all of σ.
+
+        Returns:
+            Their row numbers in `candidates`, the best first.
+        """
+        sets = self._problem.predictions(self._problem.pack())
+        if any(data.transform is not None for data, _ in sets):
+            log.warning("warning: the candidates read Hu without the transform, in its own units.")
+        gradients = None
+        if goal is not None:
+            gradients = torch.cat([*Gradients(goal, self.mean, "goal").blocks()], 1)
+        parts = candidate_parts(self._problem, self.mean, candidates, noise, count, self._budget)
+
+        def covariance(block: Tensor) -> Tensor:
+            return self.noise_factor**2 * self._covariance.times(block)
+
+        return choose(parts, covariance, gradients, count)
 
     @torch.no_grad()
     def sample(self, count: int = 1, seed: int | None = None) -> Tensor:
@@ -171,11 +233,14 @@ class Posterior:
         Q, spare = self._hessian.matrix, budget - BYTES_PER_ENTRY * n * n
         is_small = min(n, len(sensitivity.residual)) <= MOST_ROWS
         self._covariance: Covariance | CholeskyCovariance | SampledCovariance
+        is_sketch_cheaper = sensitivity.is_redundant and n > SKETCH_PRODUCTS * sketch_rows(
+            sensitivity
+        )
         copies = 2 if n <= LARGEST_EXACT else 1
         if fits(sensitivity, budget, copies) and (is_small or spare < 0):
             self._jacobian = dense_jacobian(sensitivity)
             self._covariance = self._from_rows = self._covariance_of(self._jacobian.transposed)
-        elif spare >= 0:
+        elif spare >= 0 and not (self._alpha and is_sketch_cheaper):
             normal, spare = NormalMatrix(sensitivity), max(spare, budget / 4)
             self._jacobian = sketch_of(
                 normal, sensitivity, self._precision, is_free, spare
@@ -252,7 +317,7 @@ def laplace(
         memory: The gigabytes that the Jacobian, or what stands for it, may take.
 
     Returns:
-        A `Posterior`, with the standard deviations `std`, `sample` and the `eigenvalues`.
+        A `Posterior`, with the standard deviations `std`, `predict`, `resolution` and more.
 
     >>> from torchshot import LinearProblem, Tikhonov, invert
     >>> problem = LinearProblem(B=[[0.5]], M=[[1.0]], H=[[1.0]], g=[5.0], weights=1.0)

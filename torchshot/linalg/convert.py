@@ -19,6 +19,7 @@ from torchshot.linalg.backends import kernel_class
 from torchshot.linalg.operator import Array, Dense, Operator, to_numpy
 from torchshot.linalg.primitive import HostMap, MatrixFree
 from torchshot.linalg.sparse import Sparse
+from torchshot.linalg.tracing import is_batched
 
 #: A torch tensor of any layout, a NumPy array, a SciPy sparse matrix, a
 #: `torch_sparse.SparseTensor`, a SciPy or PyLops `LinearOperator`, or an `Operator`.
@@ -94,8 +95,10 @@ class Placement:
                 ) from error
         if values.is_complex() and not self.dtype.is_complex:
             raise InputError(f"{name} is complex, but must be real: pass its real part.")
-        given = values.to_dense()
+        given = values if values.layout == torch.strided else values.to_dense()
         values = given.to(self.dtype)
+        if is_batched(values):
+            return values.to(self.device)
         if not values.is_meta and values.dtype != given.dtype:
             self._check_range(given, name)
         if not (values.is_meta or _is_finite(values)):

@@ -95,6 +95,8 @@ class Covariance:
         if is_pinned.sum() > transposed.shape[1] + MOST_PINS:
             raise InputError(UNDETERMINED)
 
+        self._Q, self._pins = Q, torch.as_tensor(np.flatnonzero(is_pinned), device=norms.device)
+        self._at_pins = transposed[self._pins]  #: The rows of Jᵀ that whitening loses.
         #: Z, in a basis in which ZᵀQZ is diagonal, and that diagonal.
         self._Z, self._stiffness = self._pinned_directions(Q, np.flatnonzero(is_pinned))
         seen = transposed.T @ self._Z
@@ -124,6 +126,29 @@ class Covariance:
         white = self._root @ block
         white -= self._whitened @ (self._shares[:, None] * (self._whitened.T @ white))
         return image + self._root.H @ white / self._alpha
+
+    def variances_of(self, block: Tensor) -> Tensor:
+        """gᵀCg for each column g, as a sum of squares. Precise data would cancel any other form."""
+        total = (self._pinned_root.T @ block).square().sum(0)
+        if self._root is None:
+            return total
+        white = self._root @ block
+        gains = self._shares[:, None] * (self._whitened.T @ white)
+        return total + self._as_squares(white, gains) / self._alpha
+
+    def resolution(self) -> Tensor:
+        """The diagonal of C JᵀJ, from the two factors C JᵀV and JᵀV, a few columns at a time."""
+        of_pins, pinned = (
+            self._schur_root[0].T @ (self._left[:, None] * self._G).T,
+            self._pinned_root,
+        )
+        Q, total = as_operator(self._Q, device=pinned.device), self._like.new_zeros(len(self._Z))
+        for first in range(0, len(self._values), BLOCK):
+            own = slice(first, first + BLOCK)
+            spread = self._spread(self._whitened[:, own])
+            rows = (Q @ spread).index_copy_(0, self._pins, self._at_pins @ self._vectors[:, own])
+            total += ((spread * self._shares[own] + pinned @ of_pins[:, own]) * rows).sum(1)
+        return total
 
     def _sampled_variances(self) -> Tensor:
         total = self._like.new_zeros(len(self._Z))

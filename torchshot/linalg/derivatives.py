@@ -68,11 +68,6 @@ def refusing_beyond(order: int, value: Tensor, reason: str, *causes: Tensor) -> 
     return value * (1 + _Countdown.apply(total, order, reason).to(value.device, value.dtype))
 
 
-def constant_map(x: Tensor, apply: LinearMap, adjoint: LinearMap) -> Tensor:
-    """A linear map of x, with derivatives of every order. Its two functions see plain tensors."""
-    return _Constant.apply(x, apply, adjoint)
-
-
 def untraced(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """`function` of a plain copy of x, also under `torch.func`. Autograd does not track it."""
     return _Untraced.apply(function, x)
@@ -106,6 +101,7 @@ class _Refusal(torch.autograd.Function):
         return ctx.zero.clone()
 
 
+@with_signature
 class _Countdown(torch.autograd.Function):
     """Zero, as a function of a number. So are its derivatives up to an order; the next raises."""
 
@@ -212,5 +208,5 @@ class _Untraced(torch.autograd.Function):
         return None
 
     @staticmethod
-    def vmap(info: Any, in_dims: tuple[int | None, ...], function: Any, x: Tensor) -> Any:
-        raise NotImplementedError("A solve cannot be mapped over sigma: call it in a loop.")
+    def vmap(info: Any, in_dims: Any, function: Any, x: Tensor) -> Any:
+        return torch.stack([untraced(function, each) for each in x.unbind(in_dims[1])]), 0

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.allocation import select_rows
-from torchshot.linalg.tracing import is_tracked, outside_transforms, refuse_transforms
+from torchshot.linalg.tracing import in_transform, is_tracked, outside_transforms, refuse_transforms
 
 Array = NDArray[Any]
 
@@ -219,7 +219,9 @@ class Selection(Operator):
 
     def _matmul(self, x: Tensor) -> Tensor:
         if self._back:
-            return x.new_zeros(self._size, x.shape[1]).index_copy_(0, self._index, x)
+            zeros = x.new_zeros(self._size, x.shape[1])
+            copy_into = zeros.index_copy if in_transform() else zeros.index_copy_
+            return copy_into(0, self._index, x)
         return select_rows(x, self._index)
 
     def _adjoint(self) -> Operator:

@@ -14,7 +14,7 @@ from torchshot.linalg.allocation import large_empty
 from torchshot.linalg.backends import Kernel, NativeKernel, Pattern, kernel_class
 from torchshot.linalg.operator import Array, Operator, Stack, lasting, to_numpy
 from torchshot.linalg.primitive import Primitive
-from torchshot.linalg.tracing import is_traced, is_tracked, outside_transforms
+from torchshot.linalg.tracing import is_batched, is_traced, is_tracked, outside_transforms
 
 
 class Sparse(Primitive):
@@ -43,7 +43,7 @@ class Sparse(Primitive):
         return self._matmul(x) if out is None else self.kernel.addmm_(out, x, beta=0)
 
     def _matmul(self, x: Tensor) -> Tensor:
-        if not is_traced(self.values):
+        if not (is_traced(self.values) or is_batched(self.values)):
             return super()._matmul(x)
         # torch's backward through sparse values forms a dense matrix. A gather and a scatter have
         # derivatives of every order, in memory proportional to the number of entries.

@@ -8,7 +8,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 from torchshot.errors import NotApplicableError
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 IN_TRANSFORM = (
     "{} cannot run inside a transform of torch.func. Do that outside the transformed function, or "
@@ -74,6 +77,26 @@ def may_be_traced() -> bool:
 def in_transform() -> bool:
     """Whether this thread is inside a transform of `torch.func`, such as `grad` or `vmap`."""
     return torch._C._are_functorch_transforms_active()
+
+
+def is_batched(x: Tensor) -> bool:
+    """Whether `torch.vmap` maps over `x`, at any level. Its values can then not be looked at."""
+    while _functorch.is_functorch_wrapped_tensor(x):
+        if _functorch.is_batchedtensor(x):
+            return True
+        x = _functorch.get_unwrapped(x)
+    return False
+
+
+def breaking_graph(function: Function) -> Function:
+    """`torch.compiler.disable`, without the seconds that importing the compiler takes."""
+
+    @wraps(function)
+    def eager(*arguments: Any, **options: Any) -> Any:
+        own = torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+        return own(*arguments, **options)
+
+    return cast(Function, eager)
 
 
 def refuse_transforms(action: str) -> None:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError, NotApplicableError
-from torchshot.linalg.convert import ArrayLike, Placement
+from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.problems.accuracy import CHECK, Accuracy, Fields, Inner, Solved
 from torchshot.problems.data import Data
 from torchshot.problems.released import ReleasedMethods
@@ -82,6 +82,10 @@ class Problem(ReleasedMethods, ABC):
     def with_data(self, g: ArrayLike) -> Problem:
         """The same equation and factors, with other data `g` of the same shape."""
         raise self._lacks("with_data", "make a new problem")
+
+    def with_sensors(self, H: MatrixLike, noise: Tensor) -> Problem:
+        """The same equation, with data of zero from the rows of `H`, which have this `noise`."""
+        raise self._lacks("choice of sensors", "state it as an Equation")
 
     def with_solver(self, **changes: Any) -> Problem:
         """The same problem, with these `changes` to the settings of its `InnerSolver`."""

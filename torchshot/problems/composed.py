@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.linalg.convert import ArrayLike, Placement
+from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.krylov import METHODS, require_definite
 from torchshot.linalg.norms import norm, random_like, real_dot, size
 from torchshot.linalg.tracing import may_be_traced
@@ -118,6 +118,13 @@ class ComposedProblem(Problem):
         twin = copy.copy(self)
         twin._set_data(self.data.with_values(g))
         return twin
+
+    def with_sensors(self, H: MatrixLike, noise: Tensor) -> Problem:
+        mixing = self.equation.layout.mixing
+        shape = len(noise), self.n_sources if mixing is None else mixing.shape[1]
+        zeros = torch.zeros(shape, dtype=self.dtype, device=self.device)
+        data = Data(H, zeros, noise=noise, dtype=self.dtype, device=self.device)
+        return ComposedProblem(self.equation, data, self.solver)
 
     def with_solver(self, **changes: Any) -> Self:
         twin = copy.copy(self)

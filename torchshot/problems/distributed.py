@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchshot.errors import ConvergenceError
-from torchshot.linalg.convert import ArrayLike
+from torchshot.linalg.convert import ArrayLike, MatrixLike
 from torchshot.linalg.derivatives import refusing
 from torchshot.linalg.ranks import NO_DERIVATIVE, Ranks
 from torchshot.linalg.ranks import LostRankError as LostRankError  # Released here.
@@ -51,6 +51,10 @@ class Distributed(Sum):
 
     def with_data(self, g: ArrayLike) -> Distributed:
         return Distributed(self._whole.with_data(g), self._group)
+
+    def with_sensors(self, H: MatrixLike, noise: Tensor) -> Problem:
+        """Every rank works on all of it."""
+        return self._whole.with_sensors(H, noise)
 
     def with_solver(self, **changes: Any) -> Distributed:
         return Distributed(self._whole.with_solver(**changes), self._group)

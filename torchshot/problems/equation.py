@@ -49,6 +49,8 @@ class Equation(ABC):
     is_fixed_point = False
     #: Whether σ is the logarithm of A's coefficients, so that its change tells how old a P is.
     sigma_is_logarithm = False
+    #: If groups of rows may have very different units: the number of each row's group.
+    parts: Tensor | None = None
     function_name = "residual"  #: What messages call the user's function.
     singular_message = ""  #: What to say if the matrix is singular, in place of the usual message.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -24,6 +25,7 @@ from torchshot.linalg.convergence import (
 from torchshot.linalg.derivatives import linear_response
 from torchshot.linalg.factorize import Inverse
 from torchshot.linalg.krylov import cg, gmres, row_weights
+from torchshot.linalg.newton import newton, relative_sizes
 from torchshot.linalg.norms import norm, random_like
 from torchshot.linalg.operator import Operator
 from torchshot.linalg.tracing import is_traced, may_be_traced
@@ -31,6 +33,8 @@ from torchshot.linalg.wrappers import Counted
 from torchshot.problems.accuracy import Accuracy
 from torchshot.problems.equation import Linearization, System
 from torchshot.problems.inner_solver import Anchor, Preconditioning
+
+log = logging.getLogger(__name__)
 
 MOST_PLAIN_STEPS = 20_000
 PLAIN_TRIAL = 100  # Plain steps that may finish a linear solve, before Krylov steps take over.
@@ -43,6 +47,7 @@ NEWTON_FORCING = 1e-4  # The relative residual to which each Newton step is solv
 MOST_HALVINGS = 60  # In one Newton step.
 TRIAL_HALVINGS = 300  # In all those of an inexact solve, where a shorter move of σ is the remedy.
 ENOUGH_DECREASE = 1e-4  # Armijo's constant, on the norm of the preconditioned residual.
+PART_ACCURACY = 1e-8  # A part of u with a larger relative correction gets further steps.
 
 NO_CONTRACTION = (
     "The {} iteration did not converge at this sigma: G must contract in u. Damp it, or start "
@@ -51,6 +56,10 @@ NO_CONTRACTION = (
 NO_ROOT = (
     "Newton's method did not solve for the state at this sigma: check that the equation has a "
     "solution there, or start from a u0 that is closer to it."
+)
+UNFINISHED_PART = (
+    "warning: a part of u that is tiny beside the others may not have converged: state the parts "
+    "in units that make them alike in size."
 )
 
 # Newton's steps, and plain ones that finish a solve, go to ε to this power.
@@ -113,6 +122,7 @@ class ExactSolver:
             else:
                 tolerance = self._tolerance or self._eps**CONVERGED_POWER
                 u = converge(self._newton_step, start, tolerance, MOST_NEWTON_STEPS, NO_ROOT)
+                u = self._finish_parts(u)
         self._u = u = u.detach()
         if may_be_traced():
             u = self.with_derivative(u, self.system.linearize(u).residual)
@@ -320,6 +330,23 @@ class ExactSolver:
     def _count(self, block: Tensor) -> None:
         self.steps += 1
         self._preconditioning.solves += block.shape[1]
+
+    def _finish_parts(self, u: Tensor) -> Tensor:
+        """A norm does not see a part of u whose units are small, so that may still be far off."""
+        parts = self._equation.parts
+        if parts is None or u.real.dtype != torch.float64:
+            return u
+        if relative_sizes(self.P_inverse @ self.system.residual(u), u, parts) <= PART_ACCURACY:
+            return u
+
+        def linearize(x: Tensor) -> Callable[[Tensor], Tensor]:
+            return partial(self.solve, self.system.linearize(x).A, x)
+
+        with contextlib.suppress(ConvergenceError):
+            if (root := newton(self.system.residual, linearize, u, parts)) is not None:
+                return root
+        log.warning(UNFINISHED_PART)
+        return u
 
     def _newton_step(self, u: Tensor, forcing: float = NEWTON_FORCING) -> tuple[Tensor, float]:
         """Each source halves its own step until its preconditioned residual falls."""

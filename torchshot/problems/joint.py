@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
-from torchshot.linalg.convert import ArrayLike
+from torchshot.linalg.convert import ArrayLike, MatrixLike
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.base import Problem
 from torchshot.problems.data import Data
@@ -62,6 +62,9 @@ class Joint(Sum):
 
     def with_data(self, g: ArrayLike) -> Joint:
         return Joint([part.with_data(own) for part, own in self._with(g, "g")], self.in_turn)
+
+    def with_sensors(self, H: MatrixLike, noise: Tensor) -> Joint:
+        return Joint(part.with_sensors(H, noise) for part in self.parts)
 
     def with_solver(self, **changes: Any) -> Joint:
         return Joint([part.with_solver(**changes) for part in self.parts], self.in_turn)

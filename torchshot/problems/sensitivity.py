@@ -57,6 +57,7 @@ class Sensitivity(ABC):
     """
 
     residual: Tensor  #: r, the weighted Hu − g, in the same rows.
+    sensors: Tensor  #: For each row, that of H from which it comes, if the data are Hu.
     n_sigma: int
     work: Work
 
@@ -205,6 +206,7 @@ class _FromMatrices(_AtPoint):
             self._counts = self._mixing.any(2)
         # The rows go source by source. A complex datum has two, with one weight.
         self.residual = real_view(residual.T[self._counts.T])
+        self.sensors = self._counts.T.nonzero()[:, 1].repeat_interleave(1 + self._u.is_complex())
         scales = weights.real if self._mixing is None else torch.ones_like(residual.real)
         self._scales = scales.T[self._counts.T].repeat_interleave(1 + self._u.is_complex())
         self._width = block_width(len(self._u))
@@ -358,7 +360,7 @@ class _Combined(Sensitivity):
             )
 
         self._finish = Evaluation(residual, real_view(seen))
-        self.residual = self._finish.value
+        self.residual, self.sensors = self._finish.value, _rows_of(is_present, data.g)
         pulled = followed(self._finish.pullback(0, random_like(self.residual)), "u", "transform")
         is_read = from_real_view(pulled, seen) != 0
         is_read.view(-1)[0] = True
@@ -418,6 +420,11 @@ class _Combined(Sensitivity):
         return as_operator(sp.vstack(parts, "csr"), device=self.residual.device)
 
 
+def _rows_of(is_present: Tensor, like: Tensor) -> Tensor:
+    """For each real number in the data that are present, its first index."""
+    return torch.atleast_1d(is_present).nonzero()[:, 0].repeat_interleave(1 + like.is_complex())
+
+
 class WeightedRows:
     """From a change of the state to the rows of J, at a `prediction` of the `data`."""
 
@@ -426,6 +433,7 @@ class WeightedRows:
         self._like = data.residual(prediction.value)
         self._counts = data.weighted(torch.ones_like(self._like.real)) != 0
         self.residual = real_view(self._like[self._counts])
+        self.sensors = _rows_of(self._counts, self._like)
 
     def product(self, change: Tensor) -> Tensor:
         seen = self._data.scaled(self._prediction.product(change).to(self._like.dtype))
@@ -444,7 +452,7 @@ class _FromAutograd(_AtPoint):
         super().__init__(*point)
         self._point = self._solver.system.linearize(self._u)
         self._rows = WeightedRows(observation.linearize(self._u), data)
-        self.residual = self._rows.residual
+        self.residual, self.sensors = self._rows.residual, self._rows.sensors
         columns = min(len(self.residual), self.n_sigma)
         self._solver.prepare_for(columns, self._u)
         work = self._estimate(0)
@@ -496,6 +504,10 @@ class Stacked(Sensitivity):
         self._parts, self._join, self.n_sigma = parts, join, parts[0].n_sigma
         self.residual = torch.cat([part.residual for part in parts])
         self.work = Work(*map(sum, zip(*(part.work for part in parts), strict=True)))
+
+    @cached_property
+    def sensors(self) -> Tensor:  # type: ignore[override]
+        return torch.cat([part.sensors for part in self._parts])
 
     def product(self, directions: Tensor) -> Tensor:
         return torch.cat([part.product(directions) for part in self._parts])

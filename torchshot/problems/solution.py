@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from torchshot.errors import InputError
 from torchshot.linalg.derivatives import untraced
+from torchshot.linalg.implicit import differentiable_root
+from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.tracing import in_forward_mode, in_transform, may_be_traced
 from torchshot.problems.accuracy import EXACT
-from torchshot.problems.equation import Equation
+from torchshot.problems.equation import Equation, System
 from torchshot.problems.exact import ExactSolver
 from torchshot.problems.inner_solver import InnerSolver, Preconditioning
 
@@ -23,26 +29,39 @@ class Solution:
         self._equation, self._preconditioning = equation, Preconditioning(equation, solver)
 
     def __call__(self, sigma: Tensor) -> Tensor:
-        equation = self._equation
+        equation, solvers = self._equation, dict[bytes, tuple[ExactSolver, Tensor]]()
+
+        def solve(sigma: Tensor, system: System | None = None) -> Tensor:
+            if not sigma.isfinite().all():  # Under `vmap`, it has not been checked yet.
+                raise InputError("sigma holds NaN or infinite values: replace them.")
+            system = system or equation.at(sigma)
+            solver = ExactSolver(self._preconditioning, system, sigma, equation.u0, None, EXACT)
+            u = solver.state(equation.u0)
+            solvers[to_numpy(sigma).tobytes()] = solver, u
+            return u
+
+        residual: Callable[[Tensor], Tensor] = partial(equation.residual, sigma=sigma)
         if equation.is_linear_in_u and not (in_transform() or in_forward_mode()):
-            return equation.layout.state(self._from_one_assembly(sigma))
-        solvers: list[ExactSolver] = []
-
-        def solve(sigma: Tensor) -> Tensor:
-            system = self._equation.at(sigma)
-            u0 = self._equation.u0
-            solvers.append(ExactSolver(self._preconditioning, system, sigma, u0, None, EXACT))
-            return solvers[0].state(u0)
-
-        u = untraced(solve, sigma)
+            system = equation.at(sigma)  # The matrix that is factored also carries the derivative.
+            residual = system.residual
+            with torch.no_grad():
+                u = solve(sigma.detach(), system)
+        else:
+            u = untraced(solve, sigma)
         if may_be_traced():
-            u = solvers[0].with_derivative(u, self._equation.residual(u, sigma))
-        return self._equation.layout.state(u)
+            u = differentiable_root(u, residual, _Linearized(solvers), sigma.detach().clone())
+        return equation.layout.state(u)
 
-    def _from_one_assembly(self, sigma: Tensor) -> Tensor:
-        """In plain reverse mode, the matrix that is factored also carries the derivative."""
-        system, u0 = self._equation.at(sigma), self._equation.u0
-        with torch.no_grad():
-            solver = ExactSolver(self._preconditioning, system, sigma.detach(), u0, None, EXACT)
-            u = solver.state(u0)
-        return solver.with_derivative(u, system.residual(u)) if may_be_traced() else u
+
+class _Linearized:
+    """Solves with ∂R/∂u. `solvers` has each solution with its solver, by the bytes of its σ."""
+
+    def __init__(self, solvers: dict[bytes, tuple[ExactSolver, Tensor]]) -> None:
+        self._solvers, self._matrices = solvers, dict[bytes, Operator]()
+
+    @torch.no_grad()
+    def __call__(self, sigma: Tensor, b: Tensor, is_adjoint: bool) -> Tensor:
+        solver, u = self._solvers[key := to_numpy(sigma).tobytes()]
+        if key not in self._matrices:
+            self._matrices[key] = solver.system.linearize(u).A
+        return solver.solve(self._matrices[key], u, b, adjoint=is_adjoint)

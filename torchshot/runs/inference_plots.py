@@ -98,10 +98,13 @@ def l_curve(curve: LCurve, alpha: float, misfit: float, prior: float, goal: floa
     return figure
 
 
-def entries_with_bars(sigma: Array, std: Array, exact: Array | None) -> Figure:
+def entries_with_bars(sigma: Array, std: Array, resolution: Array, exact: Array | None) -> Figure:
     """σ entry by entry, for a problem with no geometry."""
-    figure = new_figure(7, 3.8)
-    axes, entries = figure.subplots(), np.arange(len(sigma))
+    figure, entries = new_figure(11, 3.8), np.arange(len(sigma))
+    axes, beside = figure.subplots(1, 2, sharex=True, width_ratios=(2, 1))
+    beside.plot(resolution, "C0.")
+    beside.set(xlabel="entry", ylabel="resolution")
+    beside.update_datalim([(0, 0), (0, 1)])
     axes.vlines(entries, sigma - 2 * std, sigma + 2 * std, "C1", alpha=0.5, label="± 2 deviations")
     axes.plot(sigma, "C1.", label="recovered σ")
     if exact is not None:

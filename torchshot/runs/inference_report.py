@@ -32,7 +32,11 @@ class InferenceReport:
 
         def posterior() -> Posterior:
             found = laplace(result, memory=self._gigabytes)
-            _ = found.informed, found.std_error  # Any solves for samples are made here.
+            _ = (
+                found.informed,
+                found.std_error,
+                found.resolution,
+            )  # Any solves for samples are made here.
             return found
 
         state, has_converged = result.state, result.status == Status.CONVERGED
@@ -45,7 +49,11 @@ class InferenceReport:
 
     def report(self, result: Result, board: Board, folder: Path) -> dict[str, Any]:
         """Write the files and pictures, and return figures for the summary."""
-        from torchshot.runs import inference_plots, plots  # matplotlib is slow to import.
+        from torchshot.runs import (
+            inference_plots,
+            plots,
+            series_plots,
+        )  # matplotlib is slow to import.
 
         summary: dict[str, Any] = {}
         figures = {}
@@ -53,7 +61,10 @@ class InferenceReport:
         self._predictions = predictions
         if predictions:
             figures["fit"] = inference_plots.fit(predictions)
-            if all(data.g.is_complex() and data.H is not None for data, _ in predictions):
+            figures |= series_plots.figures(predictions)
+            if len(figures) == 1 and all(
+                data.g.is_complex() and data.H is not None for data, _ in predictions
+            ):
                 figures["fields"] = inference_plots.fields(predictions)
         if ratio is not None:
             summary["misfit_over_noise"] = ratio
@@ -101,19 +112,23 @@ class InferenceReport:
         case, sigma, std = self._case, to_numpy(posterior.mean), to_numpy(posterior.std)
         with replacing(folder / "std.npy") as file:
             np.save(file, std)
+        resolution = to_numpy(posterior.resolution)
+        with replacing(folder / "resolution.npy") as file:
+            np.save(file, resolution)
         outputs.write_on_mesh(case, sigma, std, folder)
         if (unknowns := outputs.named_unknowns(case)) is not None:
             from torchshot.runs import named_outputs
 
-            figure = named_outputs.figure(unknowns, sigma, None, std)
-            figure.suptitle("Deviations in a Gaussian approximation")
+            figure = named_outputs.figure(unknowns, sigma, None, std, resolution)
+            figure.suptitle("Deviations and resolution, in a Gaussian approximation")
             return {"std": figure}
         if case.basis is None:
             exact = None if case.sigma_exact is None else to_numpy(case.sigma_exact)
-            figure = inference_plots.entries_with_bars(sigma, std, exact)
+            figure = inference_plots.entries_with_bars(sigma, std, resolution, exact)
         else:
             from torchshot.runs import mesh_plots
 
-            figure = mesh_plots.fields(case.basis, {"recovered σ": sigma, "deviation": std}, 1)
-        figure.suptitle("σ and its standard deviation, in a Gaussian approximation")
+            named = {"recovered σ": sigma, "deviation": std, "resolution": resolution}
+            figure = mesh_plots.fields(case.basis, named, 1)
+        figure.suptitle("σ, its standard deviation and its resolution, in a Gaussian approximation")
         return {"std": figure}

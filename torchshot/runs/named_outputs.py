@@ -48,18 +48,25 @@ def write(unknowns: Unknowns, vectors: Mapping[str, Any], folder: Path) -> None:
         write_together(path, places.get(name, main), fields)
 
 
-def figure(unknowns: Unknowns, sigma: Array, exact: Array | None, std: Array | None) -> Figure:
-    """A row for each unknown. Its columns are the truth, the answer and the deviation."""
+def figure(
+    unknowns: Unknowns,
+    sigma: Array,
+    exact: Array | None,
+    std: Array | None,
+    resolution: Array | None = None,
+) -> Figure:
+    """A row for each unknown: the truth, the answer, the deviation and a field's resolution."""
     vectors = {"true {}": exact, "recovered {}": sigma, "deviation of {}": std}
+    vectors["resolution of {}"] = resolution
     shown = {title: unknowns.split(x) for title, x in vectors.items() if x is not None}
-    sharing, heights = len(shown) - (std is not None), list(map(_height, unknowns.values()))
+    sharing, heights = 1 + (exact is not None), list(map(_height, unknowns.values()))
     has_fields = not all(each.is_constant for each in unknowns.values())
     width = max((mesh_plots.PANEL + 0.9) * len(shown) * has_fields, LEAST_WIDTH)
     whole = new_figure(width, sum(heights) + LINE)
     rows = whole.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     for row, (name, each) in zip(rows, unknowns.items(), strict=True):
         own = {title.format(name): parts[name] for title, parts in shown.items()}
-        truth, value, deviation = (own.get(title.format(name)) for title in vectors)
+        truth, value, deviation, _ = (own.get(title.format(name)) for title in vectors)
         if each.is_constant:
             text = with_deviation(
                 float(value or 0), None if deviation is None else float(deviation)

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchshot.inference import AutoShot
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.linalg.store import replacing
 from torchshot.problems.case import Case, Rendering
+from torchshot.problems.distributed import Distributed
 from torchshot.problems.unknowns import Unknowns
 from torchshot.runs.folder import shown
 from torchshot.runs.tensorboard import OVERVIEW_PICTURE, Board
@@ -76,7 +78,7 @@ def draw(
     folder: Path,
     board: Board,
 ) -> None:
-    from torchshot.runs import plots  # matplotlib is slow to import, and optional to a run.
+    from torchshot.runs import plots, series_plots  # matplotlib is slow to import.
 
     title = f"{layer}: {result.status}"
     plots.save(plots.convergence(result.history, title), folder / "convergence.png")
@@ -85,6 +87,12 @@ def draw(
         plots.save(figure, folder / "sigma.png")
         board.picture("sigma", folder / "sigma.png", result.steps)
     show_sigma(case, rendering, board, result.state)
+    problem = result.state.problem
+    if not isinstance(layer, AutoShot) and not isinstance(problem, Distributed):
+        predictions = problem.predictions(result.state.inner.fields)  # `invert` has its own report.
+        for name, figure in series_plots.figures(predictions).items():
+            plots.save(figure, folder / f"{name}.png")
+            board.picture(name, folder / f"{name}.png", result.steps)
 
 
 def show_sigma(case: Case, rendering: Rendering | None, board: Board, state: State) -> None:

@@ -3,27 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import islice
 
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchshot.errors import ConvergenceError, InputError, check_count
-from torchshot.linalg import MatrixFree
-from torchshot.linalg.convergence import krylov_solve
 from torchshot.linalg.convert import ArrayLike
 from torchshot.linalg.derivatives import linear_response
-from torchshot.linalg.krylov import cg
-from torchshot.linalg.operator import Identity, lasting
+from torchshot.linalg.operator import lasting
+from torchshot.linalg.quadratic import conjugate_gradients
 from torchshot.linalg.tracing import is_traced, may_be_traced, refuse_transforms, without_tangents
 from torchshot.problems import Problem
+from torchshot.problems.accuracy import EXACT
 from torchshot.solvers.layers import Layer, step_together
 from torchshot.solvers.loop import Callback, solve
-from torchshot.solvers.result import Status
+from torchshot.solvers.result import Result, Status
 from torchshot.solvers.state import State
 
-HESSIAN_TOLERANCE = 0.7  # A power of ε. It leaves room for the error of the solves in each product.
+NOT_CONVERGED = "Only a converged solution can be differentiated. {}"
+ONCE = "A minimiser has first derivatives only: for higher ones, unroll OneShot layers."
 
+HESSIAN_ACCURACY = 0.9  # The solve ends with ε to this power of its energy left.
+KEPT = 100  # Residuals that it keeps orthogonal.
 BASE_CG_STEPS = 100  # The solve with the Hessian makes at most this many steps,
 CG_STEPS_PER_UNKNOWN = 10  # plus this many for each entry of σ.
 
@@ -124,45 +127,55 @@ def implicit_solution(
             progress=progress,
         )
     if result.status != Status.CONVERGED:
-        raise ConvergenceError(f"Only a converged solution can be differentiated. {result.message}")
-    sigma = result.sigma.detach()
-    fields = result.state.inner.fields
+        raise ConvergenceError(NOT_CONVERGED.format(result.message))
+    return differentiable_minimiser(layer, result)
+
+
+def differentiable_minimiser(layer: Layer, result: Result) -> Tensor:
+    """The σ of a run of `layer`, with the derivative that keeps the cost's gradient at zero.
+
+    That takes a solve with the cost's true Hessian, on the entries that no bound holds.
+    """
+    state = result.state
+    problem, sigma = state.problem, state.sigma.detach()
     if not may_be_traced():
         return sigma
 
     def gradient(sigma: Tensor) -> Tensor:
-        return layer.full_gradient(State(problem, sigma, problem.solve_exactly(sigma, fields)))
+        inner = problem.solve(state.inner.fields, sigma, EXACT).inner
+        return layer.full_gradient(State(problem, sigma, inner))
 
-    free = layer.projected_gradient(result.state)[1]
+    free = layer.projected_gradient(state)[1]
     is_free = torch.ones_like(sigma, dtype=torch.bool) if free is None else free > 0
     if free is not None:  # An entry that a bound holds moves with that bound.
         lower, upper = layer.bounds_like(sigma)
+        is_free = is_free & (lower != upper)
         sigma = torch.where(is_free, sigma, torch.where(sigma <= lower, lower, upper))
     change = gradient(sigma)
     if not is_traced(change):
         return sigma
-    refuse_transforms("The derivative of implicit_solution")
+    refuse_transforms("The derivative of a minimiser")
     with lasting():
         leaf = sigma.detach().clone().requires_grad_()
         at_leaf = gradient(leaf)
     if not at_leaf.requires_grad:
         raise InputError("Autograd cannot follow sigma through this problem's exact solves.")
+    precondition = layer.preconditioner_at(state) if result.status == Status.CONVERGED else None
 
     def hessian(x: Tensor) -> Tensor:
-        (product,) = torch.autograd.grad(at_leaf, leaf, x[:, 0] * is_free, retain_graph=True)
-        return (product * is_free)[:, None]
+        (product,) = torch.autograd.grad(at_leaf, leaf, x.to(leaf), retain_graph=True)
+        return is_free * product.double()
 
     def inverse(b: Tensor) -> Tensor:
-        n = len(b)
-        system = MatrixFree((n, n), hessian, hessian, b.dtype, b.device)
-        identity = Identity((n, n), b.dtype, b.device)
-        tolerance = torch.finfo(b.dtype).eps ** HESSIAN_TOLERANCE
-        most_steps = BASE_CG_STEPS + CG_STEPS_PER_UNKNOWN * n
-        b = (b * is_free)[:, None]
-        try:
-            return krylov_solve(system, identity, b, None, tolerance, cg, most_steps)[:, 0]
-        except ConvergenceError as error:
-            message = "The minimiser is not unique, or barely so: use alpha > 0."
-            raise ConvergenceError(message) from error
+        if precondition is None:
+            raise ConvergenceError(NOT_CONVERGED.format(result.message))
+        accuracy = torch.finfo(b.dtype).eps ** HESSIAN_ACCURACY
+        steps = conjugate_gradients(
+            hessian, lambda x: is_free * precondition(x), is_free * b.double(), kept=KEPT
+        )
+        for iterate in islice(steps, BASE_CG_STEPS + CG_STEPS_PER_UNKNOWN * len(b)):
+            if iterate.left <= accuracy * iterate.decrease:
+                return iterate.x.to(b)
+        raise ConvergenceError("The minimiser is not unique, or barely so: use alpha > 0.")
 
-    return sigma - linear_response(change, inverse, inverse)
+    return sigma - linear_response(change, inverse, inverse, ONCE)

@@ -7,7 +7,7 @@ one-shot inversion methods", section 2.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -142,6 +142,10 @@ class Layer(nn.Module, ABC):
     def ready(self, state: State) -> State:
         """A `state` from an earlier run, with whatever this layer needs to go on from it."""
         return state
+
+    def preconditioner_at(self, state: State) -> Callable[[Tensor], Tensor]:
+        """A cheap stand-in for the inverse of the cost's Hessian at `state`, in float64."""
+        return lambda x: self.update.precondition(x.to(state.sigma)).double()
 
     def readings(self, state: State) -> list[dict[str, float]]:
         """The layer's own numbers for each step up to `state`, for a run's log; perhaps none."""

@@ -70,6 +70,7 @@ class Result:
         work: What this call has done: the right-hand sides that P⁻¹ was applied to, and how often P
             was made.
         bounds: The lower and the upper limit on σ.
+        differentiable_sigma: σ in autograd's graph, if that was asked for. `sigma` then gives it.
     """
 
     status: Status
@@ -81,11 +82,12 @@ class Result:
     prior: Any = field(default=None, repr=False)
     work: Mapping[str, int] = field(default_factory=dict, repr=False)
     bounds: tuple[Tensor | None, Tensor | None] = field(default=(None, None), repr=False)
+    differentiable_sigma: Tensor | None = field(default=None, repr=False)
 
     @property
     def sigma(self) -> Tensor:
         """The last σ, with shape (n_σ,)."""
-        return self.state.sigma
+        return self.state.sigma if self.differentiable_sigma is None else self.differentiable_sigma
 
     @property
     def steps(self) -> int:
@@ -114,12 +116,12 @@ class Result:
         if method := getattr(state.method, "description", None):
             rows["method"] = method
         if self.alpha and self.prior is not None:
-            value = float(self.prior.value(self.sigma).detach())
+            value = float(self.prior.value(state.sigma).detach())
             rows["prior"] = f"{value:.6g}, with alpha = {self.alpha:.4g}"
         lines = [*rows.items(), ("steps", steps)]
         if (unknowns := state.problem.unknowns) is not None:
             has_bars = unknowns.numbers and ratio is not None and self.status == Status.CONVERGED
-            lines += unknowns.describe(self.sigma, self._std if has_bars else None).items()
+            lines += unknowns.describe(state.sigma, self._std if has_bars else None).items()
             if has_bars and self._std is None:
                 lines.append(("bars", "not given here: `ts.laplace` gives them, or says why not"))
         return "\n".join(f"{name:6} {value}" for name, value in lines)
@@ -156,11 +158,12 @@ class Result:
         return found[0] if len(found) == 1 and not isinstance(problem, Joint) else found
 
     def __getstate__(self) -> dict[str, Any]:
+        own = self.__dict__ | {"differentiable_sigma": None}
         try:
             pickle.dumps(type(self.prior))
         except (pickle.PicklingError, AttributeError):  # A local class cannot be pickled.
-            return self.__dict__ | {"prior": None}
-        return self.__dict__
+            return own | {"prior": None}
+        return own
 
 
 def outliers_of(data: Data, predicted: Tensor, below: float = OUTLIER_WEIGHT) -> Tensor:

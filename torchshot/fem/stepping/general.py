@@ -24,10 +24,10 @@ from torchshot.fem.stepping.evolution import (
     Variation,
 )
 from torchshot.fem.stepping.memory import Store
-from torchshot.fem.stepping.newton import newton
 from torchshot.fem.stepping.schemes import Step, Window, weighted_sum
 from torchshot.linalg.autodiff import BlockMap, Evaluation
 from torchshot.linalg.convergence import IterativeInverse
+from torchshot.linalg.newton import newton
 from torchshot.linalg.operator import Columnwise, Operator
 
 NO_ROOT = (
@@ -51,11 +51,7 @@ class GeneralEvolution(Evolution):
         self.inner = Submatrix(self.in_u.pattern, free, free, self.place)
         self.in_sigma = Jacobian(integrals, free, n_sigma)
         self.coupling = Submatrix(self.in_sigma.pattern, free, np.arange(n_sigma), self.place)
-        parts = torch.zeros(self.size, dtype=torch.int64)
-        for number, part in enumerate(space.parts):
-            for component in part.components:
-                parts[space.components[component].dofs.flatten()] = number
-        self.parts = parts[self.rows]  #: The number of each free DOF's part.
+        self.parts = space.part_numbers[self.rows]  #: The number of each free DOF's part.
 
     @property
     def entries(self) -> int:

@@ -18,17 +18,19 @@ from torchshot.fem.stepping.evolution import Evolution
 from torchshot.fem.stepping.memory import Plan, Store, plan, require_room
 from torchshot.fem.stepping.readings import Readings
 from torchshot.fem.stepping.schemes import Step, Window
+from torchshot.fem.stepping.series import Series
 from torchshot.fem.stepping.sweeps import adjoint_sweep, all_states, tangent_sweep
 from torchshot.fem.stepping.trajectory import Trajectory
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.blocks import block_width
-from torchshot.linalg.convert import ArrayLike, Placement
+from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
 from torchshot.linalg.norms import norm, random_like
 from torchshot.linalg.operator import Identity
 from torchshot.linalg.primitive import HostMap
-from torchshot.linalg.tracing import is_traced, may_be_traced, without_tangents
+from torchshot.linalg.tracing import in_transform, is_traced, may_be_traced, without_tangents
 from torchshot.problems import Data, Inner, LinearProblem, Problem
 from torchshot.problems.accuracy import CHECK, Accuracy, Fields, Solved, without_adjoint
+from torchshot.problems.data import Measured
 from torchshot.problems.exact import NARROWEST
 from torchshot.problems.inner_solver import Inverted
 from torchshot.problems.layout import Layout
@@ -185,6 +187,18 @@ class TransientProblem(Problem):
         twin.data = self.data.with_values(g).for_predictions(self._finish.is_complex)
         return twin
 
+    def with_sensors(self, H: MatrixLike, noise: Tensor) -> Problem:
+        twin, place = copy.copy(self), Placement(self.dtype, self.device)
+        twin._readings = readings = self._readings.with_sensors(H)
+        twin.n_g = len(readings.at) * readings.sensors
+        by_sensor = noise.view(1, -1, *[1] * (len(readings.shape) - 2))
+        options = Measured(
+            weights=None, noise=by_sensor, transform=None, loss=None, covariance=None
+        )
+        data = Series(readings, torch.zeros(readings.shape, dtype=self.dtype), options, place)
+        twin._set_parts(self._evolution, data, self._shape)
+        return twin
+
     def with_solver(self, **changes: Any) -> Problem:
         raise NotApplicableError(
             "A march solves a transient problem exactly, so it has no choice of inner steps. To "
@@ -275,8 +289,8 @@ class TransientProblem(Problem):
 
     def _is_traced(self, sigma: Tensor) -> bool:
         """Whether autograd follows anything on which the misfit depends."""
-        if not may_be_traced():
-            return False
+        if in_transform() or not may_be_traced():
+            return in_transform()
         if any(map(is_traced, [sigma, *self._evolution.live])):
             return True
         state = torch.ones(self._evolution.size, self.n_sources, dtype=self._evolution.place.dtype)
@@ -330,6 +344,7 @@ class _Sensitivity(Sensitivity):
         self._table = problem._placed(problem._march(sigma).table)
         self._rows = self._weighted_rows()
         self.residual = self._rows.residual
+        self.sensors = self._rows.sensors % problem._readings.sensors
         evolution, steps = problem._evolution, problem._readings.steps
         widest = max(block_width(evolution.size) // problem.n_sources, 1)
         self._width = min(problem._plan.directions, widest)

@@ -39,6 +39,7 @@ class Readings:
     def __init__(
         self, H: MatrixLike, at: Times, times: Times, shape: tuple[int, ...], place: Placement
     ) -> None:
+        self._arguments = at, times, shape, place
         self.at, self._by_step = at.values, _by_step(at, times)
         self.steps = max(self._by_step)  #: No later one is seen.
         sources = shape[1] if len(shape) > 1 else 1
@@ -62,6 +63,10 @@ class Readings:
         self.shape = len(self.at), *seen  #: Of the table, as users see it.
         self.dtype = place.dtype if self._observation.is_complex else place.dtype.to_real()
         self.sensors = seen[0] if self.is_matrix else int(np.prod(seen))
+
+    def with_sensors(self, H: MatrixLike) -> Readings:
+        """Those of another H, at the same times."""
+        return Readings(H, *self._arguments)
 
     def in_step(self, step: Step) -> list[Reading]:
         return self._by_step.get(step.number, [])

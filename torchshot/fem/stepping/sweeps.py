@@ -11,20 +11,18 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchshot.errors import NotApplicableError
 from torchshot.fem.stepping.evolution import Evolution, Stepper, require_finite
 from torchshot.fem.stepping.memory import Store
 from torchshot.fem.stepping.readings import Readings
 from torchshot.fem.stepping.schemes import Step, Window
 from torchshot.fem.stepping.trajectory import Trajectory
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.derivatives import constant_map, refusing_beyond, untraced
+from torchshot.linalg.derivatives import untraced
+from torchshot.linalg.implicit import differentiable_root
+from torchshot.linalg.operator import to_numpy
 from torchshot.linalg.tracing import in_transform, is_traced, without_tangents
 
 BATCH_COLUMNS = 64  # More would leave the cache.
-ORDER = 2  # Of the derivatives that a replay gives.
-HIGHER_ORDER = "A transient solve has first and second derivatives only."
-BATCHED = "A transient solve takes one sigma at a time: use a loop in place of `torch.func.vmap`."
 
 
 def tangent_sweep(trajectory: Trajectory, readings: Readings, directions: Tensor) -> Tensor:
@@ -83,60 +81,57 @@ def _spread(loads: list[Tensor], weights: tuple[float, ...], block: Tensor) -> N
             load.add_(block, alpha=weight)
 
 
-def replay(plain: Stepper, states: list[Tensor], sigma: Tensor) -> Tensor:
-    """The `states` that a stepper has found, as functions of all that autograd follows.
-
-    With A⁻¹ held fixed at the solution, each step u ← u − A⁻¹F makes one more derivative exact.
-    """
-    evolution = plain.evolution
-    traced = evolution.at(sigma, Store(0), Counter())
-    found = [traced.initial(sigma)]
-    for step in plain.statement.steps[: len(states) - 1]:
-        numbers = range(step.number, step.number - len(step.rate), -1)
-        solve = partial(_solve, plain, step, tuple(states[n] for n in numbers))
-        free, fixed = states[step.number].index_select(0, evolution.rows), traced.fixed_values(step)
-        past = [found[n] for n in numbers[1:]]
-        for _ in range(ORDER):
-            defect = traced.residual(step, (traced.with_free(free, fixed), *past))
-            change = defect - defect.detach()
-            free = free - constant_map(change, partial(solve, False), partial(solve, True))
-        found.append(traced.with_free(free, fixed))
-    return refusing_beyond(ORDER, torch.stack(found), HIGHER_ORDER, sigma, *evolution.live)
-
-
 def all_states(
     evolution: Evolution, sigma: Tensor, steps: int, store: Store, work: Counter[str]
 ) -> Tensor:
     """u_0 to u_steps, stacked. If autograd follows σ or the equation, it follows them too."""
-    found: list[Stepper] = []
-    states: list[Tensor] = []
+    marches: dict[bytes, tuple[Stepper, Tensor]] = {}  # By σ, of which `vmap` has several.
+    taken = evolution.statement.steps[:steps]
 
     def march(sigma: Tensor) -> Tensor:
-        if found:  # vmap calls it for each σ, but a replay knows the states of only one.
-            raise NotApplicableError(BATCHED)
-        found.append(stepper := evolution.at(sigma, store, work))
-        whole = torch.empty(steps + 1, evolution.size, len(evolution.sources), dtype=dtype)
-        states.extend(whole.unbind())
-        states[0].copy_(stepper.initial(sigma))
-        for step in evolution.statement.steps[:steps]:
-            past = (states[step.number - back] for back in range(1, len(step.rate)))
-            states[step.number].copy_(stepper.advance(step, tuple(past)))
-        require_finite(states[-1], evolution.statement.steps[steps - 1])
+        stepper = evolution.at(sigma, Store(0) if marches else store, work)
+        shape = steps + 1, evolution.size, len(evolution.sources)
+        states = torch.empty(shape, dtype=evolution.place.dtype)
+        states[0] = stepper.initial(sigma)
+        for step in taken:
+            past = tuple(states[n] for n in _numbers(step)[1:])
+            states[step.number] = stepper.advance(step, past)
+        require_finite(states[-1], taken[-1])
         work["marches"] += 1
-        return whole
+        marches[to_numpy(sigma).tobytes()] = stepper, states
+        return states
 
-    dtype = evolution.place.dtype
-    if not (in_transform() or any(map(is_traced, [sigma, *evolution.live]))):
+    @torch.no_grad()
+    @without_tangents()
+    def solve(step: Step, sigma: Tensor, b: Tensor, is_adjoint: bool) -> Tensor:
+        stepper, states = marches[to_numpy(sigma).tobytes()]
+        inverse = stepper.linearize(step, tuple(states[n] for n in _numbers(step))).inverse
+        return stepper.solve(inverse.H if is_adjoint else inverse, b)
+
+    is_followed = any(map(is_traced, [sigma, *evolution.live]))
+    if not (is_followed or in_transform()):
         with torch.no_grad():
             return march(sigma)
-    untraced(lambda x: march(x)[:0], sigma)
-    return replay(found[0], states, sigma)
+    states = untraced(march, sigma)
+    if not is_followed:
+        return states
+    traced, key = evolution.at(sigma, Store(0), Counter()), sigma.detach().clone()
+    found = [traced.initial(sigma)]
+    for step in taken:
+        fixed, past = traced.fixed_values(step), tuple(found[n] for n in _numbers(step)[1:])
+        residual = partial(_residual, traced, step, fixed, past)
+        free = states[step.number].index_select(0, evolution.rows)
+        free = differentiable_root(free, residual, partial(solve, step), key)
+        found.append(traced.with_free(free, fixed))
+    return torch.stack(found)
 
 
-@torch.no_grad()
-@without_tangents()
-def _solve(stepper: Stepper, step: Step, window: Window, is_adjoint: bool, b: Tensor) -> Tensor:
-    if not b.any():
-        return b
-    inverse = stepper.linearize(step, window).inverse
-    return stepper.solve(inverse.H if is_adjoint else inverse, b)
+def _numbers(step: Step) -> range:
+    """Those of the states in its window."""
+    return range(step.number, step.number - len(step.rate), -1)
+
+
+def _residual(
+    stepper: Stepper, step: Step, fixed: Tensor | None, past: Window, free: Tensor
+) -> Tensor:
+    return stepper.residual(step, (stepper.with_free(free, fixed), *past))

@@ -1,4 +1,4 @@
-"""Newton's method for a time step, whose first guess is close to the root.
+"""Newton's method from a first guess that is close to the root, as in a time step.
 
 A Jacobian serves for as long as the corrections fall fast. A step is judged by the correction that
 would follow it, which does not depend on the scales of the equations. That is the natural
@@ -40,7 +40,7 @@ def newton(
 
     solve, is_fresh = linearize(x), True
     change = correction(x)
-    error = _relative_size(change, x, parts)
+    error = relative_sizes(change, x, parts)
     for _ in range(MOST_STEPS):
         if error <= CONVERGED:
             return x - change
@@ -51,14 +51,14 @@ def newton(
         last = error
         if damped is not None:
             x, change = damped
-            error = _relative_size(change, x, parts)
+            error = relative_sizes(change, x, parts)
         if is_fresh and not is_open.any() and last / 2 <= error:
             return x
         is_fresh = not error <= max(SLOW * last, CONVERGED)
         if is_fresh:
             solve = linearize(x)
             change = correction(x)
-            error = _relative_size(change, x, parts)
+            error = relative_sizes(change, x, parts)
     return None
 
 
@@ -92,7 +92,7 @@ def _damp(
     return None
 
 
-def _relative_size(change: Tensor, x: Tensor, parts: Tensor) -> float:
+def relative_sizes(change: Tensor, x: Tensor, parts: Tensor) -> float:
     """The largest of any part and column. It is at most 1, or NaN."""
     top, bottom = _largest(change, parts), _largest(x, parts)
     return (top / top.maximum(bottom).clamp(min=torch.finfo(top.dtype).tiny)).max().item()
