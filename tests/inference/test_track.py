@@ -128,6 +128,45 @@ def test_a_frame_that_nothing_fits_is_set_aside(level, status):
     assert found[1].misfit_over_noise ** 2 == pytest.approx(level + (status == "lost"), 1e-4)
 
 
+@pytest.mark.parametrize("loss", [None, "huber"])
+def test_a_bad_frame_suggests_a_robust_loss_only_if_there_is_none(loss):
+    problem = linear(np.ones((4, 1)), noise=1.0, loss=loss)
+    _, frame = ts.track(problem, [[0, 0, 0, 0], [-90, -30, 40, 80]])
+    assert frame.status == "lost"
+    assert ("huber" in frame.message) == (loss is None)
+
+
+@pytest.mark.parametrize(
+    "truths",
+    [[[0, 0], [0.03, 0], [0.06, 0]], [[0, 0], [0.2, 0.3], [0.4, 0.6], [0.6, 0.9]]],
+    ids=["below the noise of each", "seen by one sensor"],
+)
+def test_many_data_do_not_hide_a_lag_of_few_unknowns(truths):
+    def observe(u):
+        return torch.cat([u[0].expand(1999), u[1:].exp()])
+
+    noise, start = 0.05, torch.zeros(2).double()
+    frames = [observe(start.new_tensor(x)).numpy() for x in truths]
+    frames += noise * np.random.default_rng(0).normal(size=(len(truths), 2000))
+    problem = ts.ResidualProblem(lambda u, sigma: u - sigma, observe, frames[0], start, noise=noise)
+    for g, frame in zip(frames, ts.track(problem, frames, start), strict=True):
+        assert abs(frame.sigma[0] - g[:-1].mean()) < 2 * noise / 1999**0.5
+        assert abs(frame.sigma[1].exp() - g[-1]) < 2 * noise
+
+
+def test_a_jump_into_another_valley_is_noticed_without_a_noise_level():
+    x, centres = torch.linspace(0, 1, 50).double(), [0.35, 0.355, 0.65, 0.655]
+
+    def peak(centre):
+        return torch.exp(-((x - centre) ** 2) / 0.01)
+
+    rng = np.random.default_rng(0)
+    frames = [peak(centre).numpy() + NOISE * rng.normal(size=50) for centre in centres]
+    found = list(ts.track(scalar(peak, 50), frames, [0.5]))
+    assert statuses(found) == ["converged", "tracked", "recovered", "tracked"]
+    assert [frame.sigma.item() for frame in found] == pytest.approx(centres, abs=3e-3)
+
+
 def test_a_poor_fit_that_lasts_is_accepted_with_a_warning():
     gap = (3 * BAD) ** 0.5
     found = list(ts.track(linear([[1.0], [1.0]], noise=1.0), [[0, 0]] + [[1 - gap, 1 + gap]] * 4))

@@ -10,6 +10,7 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchshot import train as train_command
+from torchshot.runs import plots
 
 STREAM = """
 import itertools, os, signal
@@ -93,6 +94,18 @@ def test_a_run_stores_every_frame(train):
     sigmas = np.load(run.folder / "sigmas.npy")
     assert sigmas.shape == (4, 25)
     assert np.array_equal(sigmas[-1], np.load(run.folder / "sigma.npy"))
+
+
+def test_a_picture_names_its_frame_and_status(train, monkeypatch):
+    titles, save = [], plots.save
+
+    def record(figure, file):
+        titles.append((figure.get_suptitle(), figure.axes[0].get_title()))
+        return save(figure, file)
+
+    monkeypatch.setattr(plots, "save", record)
+    train(*TRACK, "+problem.args.count=1")
+    assert titles == [("frame 0: converged", "σ")] * 2  # For the slider and for the animation.
 
 
 @pytest.mark.slow

@@ -71,6 +71,9 @@ NEGLIGIBLE_GAIN = 0.1  # With a known noise. It moves σ by less than half of it
 # shares of the move, while that forgoes less than the second share of the cost. This averages the
 # noise over frames, and keeps an old J from overshooting.
 MOST_HELD_BACK, FORGONE = 0.3, 0.15
+# More data than this for each unknown add to the cost, but not to the noise that σ can fit. The
+# shares of the cost then shrink, or σ would lag by many of its standard deviations.
+DATA_PER_UNKNOWN = 4
 MOST_STEPS = 3  # For one frame. More would cost as much as converging, without its line search.
 # J is renewed once it has missed the change of the data in a step by this share of that change,
 # which is the share of σ's error that the step leaves. Its age also counts: J may be wrong in
@@ -266,10 +269,13 @@ class _FrameJob:
         """Whether the fit is as usual, and what is left to gain can wait for the next frame."""
         if self._exceeds(self.level(model.tracked.method.predicted), DOUBTFUL):
             return False
+        if self._has_risen(model.tracked, negligible_cost(model)):
+            return False
         gain = self._gain(model.tracked)
+        usual_gain = min(gain, self._state.method.gain)
         allowed = max(
-            LEFT_OF_COST * model.size,
-            LEFT_OF_USUAL_GAIN * min(gain, self._state.method.gain),
+            LEFT_OF_COST * model.reach * model.size,
+            LEFT_OF_USUAL_GAIN * usual_gain * (model.reach if model.data.is_noise_known else 1),
             LEFT_OF_GAIN * gain,
             NEGLIGIBLE_GAIN if model.data.is_noise_known else 0.0,
         )
@@ -374,9 +380,13 @@ class _FrameJob:
 
         level = self.level(new.method.predicted)
         if method.newton is not None and self._exceeds(level, BAD):
+            is_robust = all(data.is_robust for data in self._sets if data is not None)
+            advice = (
+                "Check the sensors." if is_robust else "Check the sensors, or use loss='huber'."
+            )
             message = (
                 f"The best fit found misses this frame by {math.sqrt(level or 0):.3g} times the "
-                "noise, so sigma is kept. Check the sensors, or use loss='huber'."
+                f"noise, so sigma is kept. {advice}"
             )
             usual = FORGETTING * max(method.usual_level, 1.0)
             return FrameStatus.LOST, message, _with_method(state, usual_level=usual)
@@ -414,7 +424,12 @@ class _FrameJob:
         return result
 
     def _is_doubtful(self, result: Result) -> bool:
-        is_poor = (result.misfit_over_noise() or 0) > POOR_FIT
+        if (misfit := result.misfit_over_noise()) is not None:
+            is_poor = misfit > POOR_FIT
+        else:
+            pairs = result.state.problem.predictions(result.state.inner.fields)
+            fit = _total(data.fit(predicted) for data, predicted in pairs)
+            is_poor = fit.chi_squared > BAD * self._state.method.usual_level * fit.count
         return is_poor or result.status != Status.CONVERGED
 
     def _better(self, first: Result, second: Result) -> Result:
@@ -469,8 +484,7 @@ class _FrameJob:
 
     def _fit(self, predicted: Sequence[Tensor]) -> Fit:
         pairs = zip(self._sets, predicted, strict=True)
-        fits = [data.fit(own) for data, own in pairs if data is not None]
-        return Fit(*map(sum, zip(*fits, strict=True)))
+        return _total(data.fit(own) for data, own in pairs if data is not None)
 
     def _misfit(self, predicted: Sequence[Tensor]) -> float:
         pairs = zip(self._sets, predicted, strict=True)
@@ -484,8 +498,17 @@ class _FrameJob:
     def _exceeds(self, level: float | None, factor: float) -> bool:
         return level is not None and not level <= factor * max(self._state.method.usual_level, 1.0)
 
+    def _has_risen(self, new: State, negligible: float) -> bool:
+        """Without a known noise, whether the fit is far worse than usual, as in a wrong valley."""
+        predicted = new.method.predicted
+        if new.problem.is_linear or self.level(predicted) is not None:
+            return False
+        if self._misfit(predicted) <= LEFT_OF_USUAL_GAIN * self._gain(new) + negligible:
+            return False
+        return self._mean_square(new) > BAD * self._state.method.usual_level
+
     def _with_usual_level(self, state: State) -> State:
-        level = self.level(state.method.predicted) or 0.0
+        level = self._mean_square(state)
         return _with_method(state, usual_level=max(level, state.method.usual_level / FORGETTING))
 
 
@@ -505,6 +528,11 @@ class _FrameModel(DenseModel):
         state = replace(tracked, inner=inner, method=tracked.method.newton)
         super().__init__(objective_of(layer, state.problem), state, matrices)
 
+    @property
+    def reach(self) -> float:
+        """The share of the cost against which the lag of σ is measured."""
+        return min(1.0, DATA_PER_UNKNOWN * len(self.state.sigma) / self.data.count)
+
     @cached_property
     def curvatures(self) -> Curvatures:
         return super().curvatures.with_rows_scaled(self.residuals.factors)
@@ -515,7 +543,8 @@ def _share(model: _FrameModel) -> float:
     decrease = model.move().decrease
     if model.state.problem.is_linear or not 0 < decrease < model.size:
         return 1.0
-    return 1 - min(math.sqrt(FORGONE * (model.size - decrease) / decrease), MOST_HELD_BACK)
+    forgone = FORGONE * model.reach * (model.size - decrease)
+    return 1 - min(math.sqrt(forgone / decrease), MOST_HELD_BACK)
 
 
 def _has_missed(old: _FrameModel, new: _FrameModel) -> bool:
@@ -547,6 +576,10 @@ def _with_values(data: Data, values: ArrayLike) -> Data:
 
 def _predicted(state: State) -> tuple[Tensor, ...]:
     return tuple(predicted for _, predicted in state.problem.predictions(state.inner.fields))
+
+
+def _total(fits: Iterable[Fit]) -> Fit:
+    return Fit(*map(sum, zip(*fits, strict=True)))
 
 
 def _is_within(level: float, reference: float) -> bool:

@@ -12,6 +12,7 @@ import torch
 from matplotlib.figure import Figure
 from PIL import Image
 
+from torchshot.inference import Frame
 from torchshot.linalg.operator import Array
 from torchshot.linalg.store import replacing
 from torchshot.problems import Case
@@ -36,14 +37,27 @@ def write(case: Case, sigmas: Array, statuses: Mapping[int, str], path: Path) ->
     for sigma, (number, status) in zip(shown, statuses.items(), strict=True):
         figure = _card(case, sigma)
         _widen_scales(figure, lowest, highest)
-        for axes in figure.axes:  # Here that word is a frame's status.
-            axes.set_title(axes.get_title().removeprefix("recovered "))
-        figure.suptitle(f"frame {number}: {status}")
+        _label(figure, number, status)
         pictures.append(Image.fromarray(plots.save(figure, io.BytesIO())).quantize())
     first, *rest = pictures
     with replacing(path) as file:
         first.save(file, "gif", save_all=True, append_images=rest, duration=MILLISECONDS, loop=0)
     return True
+
+
+def picture(case: Case, frame: Frame) -> bytes | None:
+    """A PNG of one frame, on its own scales. None if σ cannot be drawn."""
+    if (figure := outputs.sigma_card(case, None, frame.sigma)) is None:
+        return None
+    _label(figure, frame.number, frame.status)
+    plots.save(figure, file := io.BytesIO())
+    return file.getvalue()
+
+
+def _label(figure: Figure, number: int, status: str) -> None:
+    for axes in figure.axes:  # Here that word is a frame's status.
+        axes.set_title(axes.get_title().removeprefix("recovered "))
+    figure.suptitle(f"frame {number}: {status}")
 
 
 def _card(case: Case, sigma: Array) -> Any:

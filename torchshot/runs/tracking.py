@@ -10,7 +10,6 @@ import logging
 import signal
 import time
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from torchshot.runs import checkpoint, cli, frame_files, outputs, ranks, resume
 from torchshot.runs.config import Config
 from torchshot.runs.folder import shown, write_json
 from torchshot.runs.frame_files import NUMBERS, FrameFiles
-from torchshot.runs.tensorboard import CONSTANTS, Board
+from torchshot.runs.tensorboard import CONSTANTS, OVERVIEW_PICTURE, Board
 from torchshot.solvers import Status
 from torchshot.solvers.progress import Progress
 
@@ -165,7 +164,10 @@ class TrackingRun:
             values = {CONSTANTS + label: frame.sigma[i].item() for label, i in numbers.items()}
             board.scalars(values, frame.number)
         if self.config.diagnostics != "off":
-            outputs.show_sigma(self.case, None, board, replace(self.state, step=frame.number))
+            from torchshot.runs import animation  # matplotlib is slow to import.
+
+            if picture := animation.picture(self.case, frame):
+                board.png(OVERVIEW_PICTURE, picture, frame.number)
 
     def _log(self, row: Mapping[str, Any], board: Board) -> None:
         """Count and plot a frame, which is new or is a `row` of frames.csv."""
