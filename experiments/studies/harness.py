@@ -7,7 +7,6 @@ that crosses the finish line is worked out again by the rival's code.
 
 from __future__ import annotations
 
-import math
 import multiprocessing
 import time
 from abc import ABC, abstractmethod
@@ -23,14 +22,27 @@ from experiments.reference.rival_algebra import Array
 Report = Callable[[Array, float], bool]
 
 
-class Study(ABC):
-    """A subclass makes its mesh and data on creation, and can be pickled.
+class Side(NamedTuple):
+    seconds: float | None  #: None if it has not reached the finish line.
+    peak: float  #: Of its process's memory, in gigabytes.
+    remark: str
+
+
+class Race(ABC):
+    rival: str  #: The name of the rival's method.
+
+    @abstractmethod
+    def race(self) -> tuple[Side, Side]:
+        """How torchshot and the rival fare."""
+
+
+class Study(Race):
+    """A race to one cost. A subclass makes its mesh and data on creation, and can be pickled.
 
     Args:
         is_small: Make a version that takes a second, for the warm-up and for tests.
     """
 
-    rival: str  #: The name of the rival's method.
     goal: float | None = None  #: The cost at the finish line. By default, 0.01% above the least.
     is_complex = False
     is_rival_torchshot = False  #: If so, both sides get all threads and the compiled code.
@@ -55,6 +67,19 @@ class Study(ABC):
     def remark(self, sigma: Array) -> str:
         """What else there is to say of a side's σ at the finish line."""
         return ""
+
+    def race(self) -> tuple[Side, Side]:
+        own, other = (in_own_process(timed, self, is_rival) for is_rival in (False, True))
+        ends = [steps[-1].sigma for steps, _ in (own, other)]
+
+        def side(cost: Callable[[Array], float], steps: list[Step], peak: float) -> Side:
+            goal = self.goal or (1 + CLOSE) * min(map(cost, ends))
+            finishers = (x for x in steps if x.cost <= goal and cost(x.sigma) <= goal)
+            if (step := next(finishers, None)) is None:
+                return Side(None, peak, "not reached")
+            return Side(step.seconds, peak, self.remark(step.sigma))
+
+        return side(self.cost, *own), side(self.rivals_cost, *other)
 
 
 class Step(NamedTuple):
@@ -87,21 +112,6 @@ def timed(study: Study, is_rival: bool) -> tuple[list[Step], float]:
     return steps, peak_memory()
 
 
-def race(study: Study) -> list[str]:
-    """A row of a table for each side."""
-    runs = {}
-    for name, is_rival in ("torchshot", False), (study.rival, True):
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            runs[name] = pool.apply(timed, (study, is_rival))
-    ends, rows, own = [steps[-1].sigma for steps, _ in runs.values()], [], math.nan
-    for name, (steps, peak) in runs.items():
-        cost = study.cost if name == "torchshot" else study.rivals_cost
-        goal = study.goal or (1 + CLOSE) * min(map(cost, ends))
-        finishers = (x for x in steps if x.cost <= goal and cost(x.sigma) <= goal)
-        if (step := next(finishers, None)) is None:
-            rows.append(f"{name} | not reached | | {peak:.1f} |")
-            continue
-        own = step.seconds if name == "torchshot" else own
-        figures = f"{step.seconds:.2f} | {step.seconds / own:.2f} | {peak:.1f}"
-        rows.append(f"{name} | {figures} | {study.remark(step.sigma)}")
-    return rows
+def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, arguments)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import pickle
 from xml.etree import ElementTree
 
@@ -16,6 +17,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchshot as ts
+from experiments.studies import pumping_test
 from reference import gap
 from torchshot import fem
 from torchshot.errors import ConvergenceError
@@ -504,3 +506,10 @@ def test_what_a_branch_hides_in_the_first_and_last_step_is_named(caplog):
     pde = fem.Transient(pulse(lambda w: 1j), LINE, {"a": float}, times=[0, 1, 2, 3], u0="a")
     with pytest.raises(ts.InputError, match="complex at t = 2"):
         pde.solve(1.0)
+
+
+@pytest.mark.skipif("TORCHSHOT_PUMPING" not in os.environ, reason="It needs the measured heads.")
+def test_the_measured_pumping_test_gives_the_published_constants():
+    study = pumping_test.PumpingTest()
+    result = pumping_test.by_user(study.when, study.heads, study.piezometer)
+    assert result.sigma.exp().tolist() == pytest.approx(pumping_test.PUBLISHED, rel=0.005)

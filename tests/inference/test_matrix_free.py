@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, lsq_linear, minimize_scalar
 
 import torchshot as ts
-from experiments.studies.__main__ import NAMES, study_of
+from experiments.studies.__main__ import NAMES, row, study_of
+from experiments.studies.harness import Side
 from experiments.studies.marmousi import Marmousi
 from experiments.trials import stress
 from kinds import KINDS, REFUSED
@@ -218,8 +219,16 @@ def test_the_bar_moves_before_the_first_step(monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
+def test_a_study_that_is_lost_or_cannot_run_has_its_row(monkeypatch):
+    monkeypatch.setenv("TORCHSHOT_PUMPING", "somewhere")
+    line = row("pumping_test", "Bands", Side(12.3, 1, ""), Side(0.5, 1, ""))
+    assert line == "| A pumping test | measured | 12 s | Bands | 0.50 s | 0.041 |"
+    monkeypatch.delenv("TORCHSHOT_ERT", raising=False)
+    assert "needs TORCHSHOT_ERT" in row("resistivity", "", *study_of("resistivity")().race())
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [x for x in NAMES if x != "resistivity"])
 def test_both_sides_of_a_study_reach_one_cost(name):
     study, ends = study_of(name)(is_small=True), []
     for side in study.by_torchshot, study.by_rival:

@@ -77,3 +77,30 @@ def test_bad_settings(train, settings, words):
     done = train(*settings)
     assert done.status == 2
     assert words in done.err
+
+
+TRANSIENT = """
+import numpy as np, skfem, torchshot as ts
+from torchshot import fem
+
+def build():
+    basis = skfem.Basis(skfem.MeshLine().refined(3), skfem.ElementLineP1())
+    form = lambda u, v, w: w.u_t * v + w.sigma.exp() * u.grad[0] * v.grad[0] - v
+    pde = fem.Transient(form, basis, basis, times=np.linspace(0, 0.5, 6), fixed=[0])
+    problem = pde.problem(np.eye(basis.N)[1:4], pde.solve(0.7)[:, 1:4], noise=1e-3)
+    return ts.Case(problem, prior=fem.Matern(basis, 1.0, 0.5))
+"""
+
+
+@pytest.mark.slow
+def test_a_transient_run_resumes_and_draws_its_series(run, tmp_path):
+    (tmp_path / "heat.py").write_text(TRANSIENT)
+    code = "problem=python", f"problem.target={tmp_path / 'heat.py'}:build"
+    whole = run("whole", "solver=auto", *code, "diagnostics=off")
+    assert run("part", "solver=auto", *code, "steps=2")["status"] == "max_steps"
+    resumed, folder = run("part", "resume=part", "steps=100", *code), tmp_path / "part"
+    assert (resumed["status"], resumed["steps"]) == ("converged", whole["steps"])
+    assert np.array_equal(*(np.load(tmp_path / name / "sigma.npy") for name in ("whole", "part")))
+    assert np.load(folder / "resolution.npy").sum() == pytest.approx(resumed["informed"])
+    image = EventAccumulator(str(folder), {"images": 0}).Reload().Images("series")[-1]
+    assert image.encoded_image_string == (folder / "series.png").read_bytes()
