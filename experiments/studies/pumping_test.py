@@ -50,8 +50,8 @@ class PumpingTest(Study):
         if (folder := os.environ.get("TORCHSHOT_PUMPING")) and not is_small:
             tables = [np.loadtxt(Path(folder, f"piezometer_h{r:.0f}.txt")) for r in DISTANCES]
         else:
-            minutes, rng = np.geomspace(0.1, 0.2 if is_small else 830, 35), np.random.default_rng(0)
-            noise = (1e-6 if is_small else 0.05) * rng.normal(size=(2, len(minutes)))
+            minutes, rng = np.geomspace(0.1, 830, 35), np.random.default_rng(0)
+            noise = 0.05 * rng.normal(size=(2, len(minutes)))
             heads = noise + [_theis(r, minutes / MINUTES_PER_DAY) for r in DISTANCES]
             tables = [np.column_stack([minutes, own]) for own in heads]
         minutes, self.heads = np.vstack(tables).T
