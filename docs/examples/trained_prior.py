@@ -3,7 +3,8 @@ A prior that is trained through the inversion
 =============================================
 
 Layered profiles, from blurred readings. A small network is trained on 16 cases, by the
-error of the inversions that it gives. On new cases it beats the best Matérn prior.
+error of the inversions that it gives. On new cases it beats the best Matérn prior of a grid, and
+its own untrained start.
 """
 
 import itertools
@@ -41,7 +42,7 @@ class Jumps(ts.Prior):
 
 
 def error(cases, prior, **options):
-    found = [ts.invert(own, prior=prior, **options).sigma - truth for own, truth in cases]
+    found = [ts.invert(own, prior=prior, tol=1e-3, **options).sigma - truth for own, truth in cases]
     return torch.stack(found).square().mean()
 
 
@@ -51,19 +52,21 @@ grid = itertools.product([1, 2, 4], [0.1, 0.3, 1])
 matern = min((fem.Matern(basis, *pair) for pair in grid), key=lambda prior: error(training, prior))
 
 network = Jumps()
-optimiser = torch.optim.Adam(network.parameters(), lr=0.3)
-for first in range(0, 32, 4):
+optimiser = torch.optim.Adam(network.parameters(), lr=0.5)
+for first in range(0, 16, 4):
     optimiser.zero_grad()
-    error(training[first % 16 :][:4], network, differentiable=True).backward()
+    error(training[first : first + 4], network, differentiable=True).backward()
     optimiser.step()
 
-errors = {"Matérn": error(new, matern).sqrt(), "trained": error(new, network).sqrt()}
-assert errors["trained"] < errors["Matérn"]
+priors = {"Matérn": matern, "untrained": Jumps(), "trained": network}
+errors = {name: error(new, prior).sqrt() for name, prior in priors.items()}
+assert errors["trained"] < 0.8 * min(errors["Matérn"], errors["untrained"])
 
 figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
 axes.plot(x, new[0][1], "k--", label="true")
-for (name, mean), prior in zip(errors.items(), (matern, network), strict=True):
-    axes.plot(x, ts.invert(new[0][0], prior=prior).sigma, label=f"{name}: error {mean:.3f} on 16")
+for name, prior in priors.items():
+    label = f"{name}: error {errors[name]:.3f} on all 16"
+    axes.plot(x, ts.invert(new[0][0], prior=prior).sigma, label=label)
 axes.set(xlabel="x", ylabel="σ", title="One of the new cases")
 axes.legend()
 plt.show()
