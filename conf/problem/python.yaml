@@ -1,4 +1,4 @@
-# A problem that your own function builds; see docs/pde.md.
+# A problem that your own function builds; see docs/command-line.md.
 defaults:
   - python_schema
 

@@ -9,7 +9,7 @@ alpha: 0.0 # Tikhonov weight
 scheme: semi_implicit # or explicit
 start: zero # or exact: solve for the first u and p
 
-# The rest goes beyond the paper; see docs/beyond.md.
+# The rest goes beyond the paper; see docs/one-shot.md.
 inner: stationary # or cg or gmres
 preconditioner: default # the problem's own; or float32, jacobi, multigrid, schwarz or file.py:function
 parts: 4 # of schwarz
