@@ -23,8 +23,10 @@ test-lowest:
 	$(PYTHON) .ci/lowest.py >.venv-lowest/constraints.txt
 	$(MAKE) test test-slow VENV=.venv-lowest CONSTRAINTS=.venv-lowest/constraints.txt
 
+# What the examples print is shown only if the build fails.
 docs: $(VENV)/.docs
-	$(BIN)/python -m sphinx --fail-on-warning --quiet docs docs/_build
+	@log=$$($(BIN)/python -m sphinx --fail-on-warning --quiet docs docs/_build 2>&1) || \
+		{ printf '%s\n' "$$log" >&2; exit 1; }
 	@echo "Open docs/_build/index.html"
 
 lint: $(VENV)/.dev
@@ -38,15 +40,15 @@ torch-sparse: $(VENV)/.installed
 	$(INSTALL) --no-build-isolation torch-scatter torch-sparse
 
 $(VENV)/.installed: pyproject.toml $(CONSTRAINTS)
-	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	@echo "Installing torchshot into $(VENV); the first time takes a few minutes."
-	$(INSTALL) -e .
-	touch $@
+	@$(INSTALL) -e .
+	@touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
 	$(INSTALL) -e ".[dev]"
 	touch $@
 
 $(VENV)/.docs: $(VENV)/.installed
-	$(INSTALL) -e ".[docs]"
-	touch $@
+	@$(INSTALL) -e ".[docs]"
+	@touch $@

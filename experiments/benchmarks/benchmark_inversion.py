@@ -175,7 +175,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=[*NAMES, CUBE], default=[*NAMES, CUBE])
     parser.add_argument("--sides", nargs="+", choices=SIDES, default=list(SIDES))
     parser.add_argument("--hippylib", type=Path, help="a Python that can import hippylib")
-    parser.add_argument("--picture", type=Path, default=Path("race.png"))
+    parser.add_argument("--picture", type=Path, help="save a plot of cost against time there")
     parser.add_argument("--growth", action="store_true", help=growth.__doc__)
     options = parser.parse_args()
     if options.growth:
@@ -193,7 +193,8 @@ def main() -> None:
         axes.set(title=name, xlabel="seconds", xlim=(0, None))
     panels[0].set_ylabel("cost / least cost − 1")
     panels[0].legend()
-    plots.save(figure, options.picture)
+    if options.picture:
+        plots.save(figure, options.picture)
 
 
 if __name__ == "__main__":
