@@ -19,6 +19,10 @@ check_gradient: false # check the adjoint against autograd before the run
 diagnostics: "on" # off skips all optional analysis and pictures; full spares no cost
 checkpoint:
   every: 100 # steps; there is always one at the end, and on SIGINT or SIGTERM
+sample: # draws from the posterior after a run of solver=auto; see docs/sampling.md
+  draws: 0 # for each chain; 0 for none
+  chains: 4
+  seed: 0
 resume: null # a run's folder, to go on with it
 rank_timeout: 1800 # under torchrun, the seconds that a rank waits for the others
 

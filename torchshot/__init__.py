@@ -2,7 +2,17 @@
 
 from torchshot import _startup, analysis, formats, linalg, released  # noqa: F401
 from torchshot.errors import ConvergenceError, InputError
-from torchshot.inference import AutoShot, Frame, Posterior, Tracker, invert, laplace, track
+from torchshot.inference import (
+    AutoShot,
+    Draws,
+    Frame,
+    Posterior,
+    Tracker,
+    invert,
+    laplace,
+    sample,
+    track,
+)
 from torchshot.linalg import dot_test
 from torchshot.problems import (
     Case,
@@ -43,7 +53,7 @@ from torchshot.solvers import (
     unroll,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "H1",
@@ -54,6 +64,7 @@ __all__ = [
     "ConvergenceError",
     "Data",
     "Distributed",
+    "Draws",
     "Equation",
     "FixedPointProblem",
     "Frame",
@@ -90,6 +101,7 @@ __all__ = [
     "invert",
     "laplace",
     "linalg",
+    "sample",
     "solve",
     "solve_batch",
     "track",

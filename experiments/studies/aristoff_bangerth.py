@@ -32,7 +32,7 @@ class AristoffBangerth(Study):
         self.g = 0.4 + NOISE * rng.normal(size=self.H.shape[0])
         self.points = rng.normal(0, 0.5, (3 if is_small else 300, SQUARES**2))
 
-    def by_torchshot(self, report: Report) -> None:
+    def pde(self) -> Any:
         import torch
 
         from torchshot import fem
@@ -40,7 +40,12 @@ class AristoffBangerth(Study):
         def darcy(u: Any, v: Any, w: Any) -> Any:
             return torch.exp(w.sigma) * fem.dot(u.grad, v.grad) - 10 * v
 
-        pde = fem.PDE(darcy, self.basis, self.regions, fixed=self.basis.get_dofs())
+        return fem.PDE(darcy, self.basis, self.regions, fixed=self.basis.get_dofs())
+
+    def by_torchshot(self, report: Report) -> None:
+        import torch
+
+        pde = self.pde()
         H, g = torch.tensor(self.H.toarray()), torch.tensor(self.g)
 
         def function(point: Array) -> tuple[float, Array]:

@@ -101,15 +101,26 @@ def save(
         "probe": identity.probe,
         **facts,
     }
+    write(folder / NAME, contents)
+
+
+def write(path: Path, contents: dict[str, Any]) -> None:
+    """Replace a file of tensors and plain values, atomically."""
     buffer = io.BytesIO()  # torch would report a full disk as an opaque RuntimeError.
     torch.save(contents, buffer)
-    with replacing(folder / NAME) as file:
+    with replacing(path) as file:
         file.write(buffer.getbuffer())
 
 
 def read(folder: Path) -> dict[str, Any] | None:
     """The checkpoint's contents, or None if the run never got as far as one."""
-    if not (path := folder / NAME).exists():
+    contents = load(folder / NAME)
+    return to_format_2(contents) if contents and contents["format"] == 1 else contents
+
+
+def load(path: Path) -> dict[str, Any] | None:
+    """What `write` has stored, or None if there is no such file. It runs no code from the file."""
+    if not path.exists():
         return None
     try:
         with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
@@ -122,7 +133,7 @@ def read(folder: Path) -> dict[str, Any] | None:
             "remove it to run again from the start."
         ) from error
     check_format(path, contents)
-    return to_format_2(contents) if contents["format"] == 1 else contents
+    return contents
 
 
 def restore(contents: dict[str, Any], case: Case, identity: Identity, problem: Problem) -> Result:

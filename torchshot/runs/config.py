@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
@@ -12,6 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchshot.errors import InputError, check_choice, check_count, check_number
 from torchshot.formats import Files
+from torchshot.inference.sampling import FEWEST_DRAWS
 from torchshot.linalg.convert import Placement
 from torchshot.models import Cavity, Diffusion
 from torchshot.models.ert import Profile
@@ -49,6 +50,22 @@ class CheckpointConfig:
 
 
 @dataclass
+class SampleConfig:
+    draws: int = 0
+    chains: int = 4
+    seed: int = 0
+
+    def check(self, method: str) -> None:
+        check_count("sample.chains", self.chains)
+        check_count("sample.seed", self.seed, 0)
+        if not self.draws:
+            return
+        check_count("sample.draws", self.draws, FEWEST_DRAWS)
+        if method != "auto":
+            raise InputError("sample.draws needs solver=auto: choose that, or leave it out.")
+
+
+@dataclass
 class Config:
     problem: Any  #: One of PROBLEMS; each has `build`.
     solver: SolverConfig
@@ -66,6 +83,7 @@ class Config:
     rank_timeout: float
     analyze: AnalyzeConfig
     output: str | None
+    sample: SampleConfig = field(default_factory=SampleConfig)
 
     def check(self) -> None:
         """Refuse bad settings now, and not after a long assembly."""
@@ -83,6 +101,7 @@ class Config:
         if function := getattr(self.problem, "function", None):
             function()  # Its file may define the prior or the update that the solver names.
         self.solver.check()
+        self.sample.check(self.solver.method)
 
     def build_case(self) -> Case:
         return self.problem.build(

@@ -26,6 +26,7 @@ from torchshot.runs.diagnostics import Diagnostics
 from torchshot.runs.folder import claimed, write_json
 from torchshot.runs.inference_report import InferenceReport
 from torchshot.runs.recorder import Recorder
+from torchshot.runs.sampling import SamplingRun
 from torchshot.runs.sweep import short, typed
 from torchshot.runs.tensorboard import Board
 from torchshot.runs.tracking import TrackingRun
@@ -130,6 +131,9 @@ class _Run:
                 case, self.layer, self.method, config.diagnostics == "full"
             )
             self.diagnostics.warn()
+        self.sampling = None
+        if config.sample.draws:
+            self.sampling = SamplingRun(config, folder, self.share, resumed)
         if leads and config.check_gradient:
             self.facts["gradient_check"] = _check_gradient(case)
 
@@ -160,13 +164,30 @@ class _Run:
                 summary |= self.diagnostics.report(result, board, folder)
                 write_json(folder / "summary.json", summary)
                 outputs.draw(case, self.layer, result, self.rendering, folder, board)
-        if self.varied is None:
-            outputs.announce(summary, folder, resume.code_of(config))
-        else:
-            print(f"{folder.name}: {result.message}")
+            if self.varied is None:
+                outputs.announce(summary, folder, resume.code_of(config))
+            else:
+                print(f"{folder.name}: {result.message}")
+            if self.sampling and not recorder.signals.agreed:
+                return self._sample(self.sampling, result, summary, board) or _exit_status(result)
         if result.status == Status.INTERRUPTED:
             return 128 + (recorder.signals.agreed or signal.SIGINT)
-        return cli.DIVERGED if result.status in (Status.DIVERGED, Status.STALLED) else 0
+        return _exit_status(result)
+
+    def _sample(
+        self, sampling: SamplingRun, result: Result, summary: dict[str, Any], board: Board
+    ) -> int:
+        """Run the chains. It returns the exit status for a signal that stopped them, or else 0."""
+        outcome = sampling.go(result, board, is_quiet=self.varied is not None)
+        write_json(self.folder / "summary.json", summary | {"sampling": outcome})
+        if self.varied is None:
+            print(sampling.report)
+        else:
+            print(f"{self.folder.name}: sampling is {outcome['status']}.")
+        if not sampling.signals.agreed:
+            return 0
+        print("go on ", outputs.resume_argument(self.folder, resume.code_of(self.config)))
+        return 128 + sampling.signals.agreed
 
     def assist(self) -> int:
         """What the other ranks do: the same steps and sums as rank 0, and no writing."""
@@ -182,6 +203,8 @@ class _Run:
             self.share.stored(result.state.inner.fields)
         if isinstance(self.diagnostics, InferenceReport) and not signals.agreed:
             self.diagnostics.findings(result)
+        if self.sampling and not signals.agreed:
+            self.sampling.go(result, None, is_quiet=True)
         return 0
 
     def _solve(self, callback: Callback) -> Result:
@@ -237,6 +260,10 @@ class _Run:
         if solver.tau_unit != "absolute":
             values["tau_fraction"] = solver.tau
         return values | {"method": solver.method}
+
+
+def _exit_status(result: Result) -> int:
+    return cli.DIVERGED if result.status in (Status.DIVERGED, Status.STALLED) else 0
 
 
 #: The last problem of the sweep that this process works for, with all that is cached on it.

@@ -12,7 +12,7 @@ from yaml import YAMLError
 from torchshot.errors import InputError
 from torchshot.linalg.store import replacing
 from torchshot.runs import targets
-from torchshot.runs.config import PROBLEMS, Config
+from torchshot.runs.config import PROBLEMS, Config, SampleConfig
 from torchshot.runs.folder import FORMAT, check_format
 from torchshot.runs.python_problem import TARGET, PythonProblem, names_code
 
@@ -29,6 +29,9 @@ FREE = (
     "device",
     "backend",
     "rank_timeout",
+    "sample.draws",
+    "sample.chains",
+    "sample.seed",
     "problem.path",
     "problem.data",
     "problem.reference",
@@ -62,6 +65,8 @@ def _as_text(config: Config) -> str:
     values = cast(dict[str, Any], OmegaConf.to_container(OmegaConf.structured(config)))
     for key in ("resume", "analyze", "output"):
         del values[key]
+    if config.sample == SampleConfig():  # So `holds` also knows the folders from before these keys.
+        del values["sample"]
     return OmegaConf.to_yaml({"format": FORMAT, "problem_kind": kind, **values})
 
 
