@@ -137,3 +137,13 @@ def test_used_factors_and_metrics_survive_copying(compiled, backend, request):
             twin, twin_layers = clone((problem, layers))
             for layer, sigma in zip(twin_layers, wanted, strict=True):
                 assert gap(ts.solve(twin, layer, 0.0, 3).sigma, sigma) < 1e-12
+
+
+def test_nan_in_the_data_is_told_how_to_count_as_missing():
+    g, parts = np.array([4.0, np.nan]), ([[0.5]], [[1.0]], [[1.0], [1.0]])
+    with pytest.raises(ts.InputError, match="masked_invalid"):
+        ts.LinearProblem(*parts, g)
+    problem = ts.LinearProblem(*parts, np.ma.masked_invalid(g))
+    result = ts.invert(problem)
+    assert result.problem is problem
+    assert result.sigma.item() == pytest.approx(2)

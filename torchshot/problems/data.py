@@ -27,6 +27,8 @@ RARE = 0.1  # The share of outliers, under a loss that fits all inliers in full.
 MEDIAN_SIZE = 0.6745  # Of Gaussian noise, in deviations.
 ROUNDING_SHARE = 1.0  # Of a misfit, where each datum adds about a half.
 
+MISSING = "If those data are missing, pass `np.ma.masked_invalid(g)`, or give them weights of zero."
+
 
 class Fit(NamedTuple):
     """How data fit, apart from any outliers. Noise alone gives a `chi_squared` of about `count`."""
@@ -308,7 +310,12 @@ class Data:
                 )
             g = g if isinstance(g, Tensor) else torch.tensor(np.array(g))
             g = torch.where(weights > 0, self._as_stored(g.to(self._place.device)), 0)
-        self.g = self._as_stored(self._place.tensor(g, "g"))  #: Zero where a datum is missing.
+        try:
+            self.g = self._as_stored(self._place.tensor(g, "g"))  #: Zero where a datum is missing.
+        except InputError as error:
+            if "NaN" not in str(error):
+                raise
+            raise InputError(f"{error} {MISSING}") from None
         self.weights = weights  #: Like g, with the noise and any mask; None if all are one.
         if not self.g.is_meta:
             self._check_range()

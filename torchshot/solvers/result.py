@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchshot.problems import Data, Joint
+from torchshot.problems import Data, Joint, Problem
 from torchshot.solvers.objective import DataSizes, robust_fit
 from torchshot.solvers.state import State
 
@@ -88,6 +88,11 @@ class Result:
     def sigma(self) -> Tensor:
         """The last σ, with shape (n_σ,)."""
         return self.state.sigma if self.differentiable_sigma is None else self.differentiable_sigma
+
+    @property
+    def problem(self) -> Problem:
+        """What has been inverted."""
+        return self.state.problem
 
     @property
     def steps(self) -> int:
