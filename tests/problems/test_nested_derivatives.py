@@ -246,6 +246,39 @@ def test_a_transform_may_swap_a_parameter_of_the_form(mode):
     assert_mixed(function, mode, func.grad)
 
 
+class Reaction(torch.nn.Module):
+    """Its matrices hold its parameter, and change with u or in time."""
+
+    def __init__(self, kind):
+        super().__init__()
+        self.factor = torch.nn.Parameter(ZERO + 5)
+
+        def form(u, v, w):
+            reaction = self.factor * (u * w.t if kind == "timed" else u**3) * v
+            return linear(u, v, w) + reaction + (0 if kind == "steady" else w.u_t * v)
+
+        if kind == "steady":
+            self.pde = pde_of(form)
+        else:
+            self.pde = fem.Transient(form, BASIS, BASIS, fixed=[0], times=[0, 0.5, 1], memory=2e-5)
+
+    def forward(self, sigma):
+        return total(self.pde.solve(sigma))
+
+
+@pytest.mark.parametrize("kind", ["steady", "transient", "timed"])
+def test_the_backward_pass_keeps_a_parameter_that_was_swapped_in(kind):
+    model = Reaction(kind)
+
+    def function(a):
+        return func.functional_call(model, {"factor": 1 + a}, (a * RAMP,))
+
+    assert_first(function, reverse)
+    assert_first(function, func.grad)
+    with pytest.raises(NotApplicableError, match="over sigma only"):
+        torch.vmap(function)(RAMP)
+
+
 def test_the_graph_of_a_tangent_is_kept():
     pde = pde_of(cubic)
 

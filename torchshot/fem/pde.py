@@ -15,8 +15,9 @@ from torchshot.fem.conditions import Conditions
 from torchshot.fem.equation import Statement, WeakEquation
 from torchshot.fem.forms import Form
 from torchshot.fem.functional import Functional, Functionals
-from torchshot.fem.integral import NotPointwise
+from torchshot.fem.integral import Integral, NotPointwise
 from torchshot.fem.linear import LinearWeakEquation
+from torchshot.fem.snapshot import Given
 from torchshot.fem.stating import (
     analyse_forms,
     check_basis,
@@ -27,6 +28,7 @@ from torchshot.fem.stating import (
 from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg import Operator
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
+from torchshot.linalg.implicit import refuse_batched
 from torchshot.linalg.operator import lasting
 from torchshot.linalg.tracing import breaking_graph
 from torchshot.problems import ComposedProblem, Data, InnerSolver
@@ -115,6 +117,8 @@ class PDE:
                 else LinearWeakEquation(statement, forms.terms)
             )
             conditions.warn_of_fixed_multipliers(forms.integrals[0])
+        givens = [x for x in (statement.f, statement.values) if x is not None]
+        self._owners: list[Integral | Given] = [*forms.integrals, *givens]  # Of live tensors.
         self._functionals = Functionals(basis, unknowns, forms.known)
 
     @breaking_graph
@@ -125,6 +129,7 @@ class PDE:
         twice, in reverse and forward mode, in σ and in the PDE's own tensors, and `torch.vmap` maps
         it over σ. A nonlinear form is solved by Newton's method, with damping.
         """
+        refuse_batched(x for owner in self._owners for x in owner.live)
         return self._solution(self._as_sigma(sigma))
 
     @breaking_graph
@@ -143,7 +148,7 @@ class PDE:
             The form's components, and then an axis for the sources if there are several.
         """
         sigma = self._as_sigma(sigma)
-        return self._functionals.at(form, where, sigma)(self._solution(sigma), {})
+        return self._functionals.at(form, where, sigma)(self.solve(sigma), {})
 
     def matrix(
         self, sigma: ArrayLike | Mapping[str, ArrayLike], u: ArrayLike = 0.0, source: int = 0

@@ -6,19 +6,29 @@ as it is, and makes one more derivative in θ exact. θ is whatever autograd fol
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchshot.errors import NotApplicableError
 from torchshot.linalg.derivatives import refusing_beyond, with_signature
-from torchshot.linalg.tracing import in_transform, is_traced, may_be_traced
+from torchshot.linalg.tracing import in_transform, is_batched, is_traced, may_be_traced
 
 #: Takes a key, a right-hand side and whether the adjoint is meant. All its tensors are plain.
 Solve = Callable[[Tensor, Tensor, bool], Tensor]
 
 THIRD_ORDER = "A solve has first and second derivatives only."
+
+
+def refuse_batched(parameters: Iterable[Tensor]) -> None:
+    """The members of a `vmap` are told apart by σ, so they must share all other `parameters`."""
+    if in_transform() and any(map(is_batched, parameters)):
+        raise NotApplicableError(
+            "vmap maps a solve over sigma only: loop over the equation's other parameters, or make "
+            "them unknowns."
+        )
 
 
 def differentiable_root(

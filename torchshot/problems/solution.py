@@ -29,7 +29,7 @@ class Solution:
         self._equation, self._preconditioning = equation, Preconditioning(equation, solver)
 
     def __call__(self, sigma: Tensor) -> Tensor:
-        equation, solvers = self._equation, dict[bytes, tuple[ExactSolver, Tensor]]()
+        equation, linearized, is_followed = self._equation, _Linearized(), may_be_traced()
 
         def solve(sigma: Tensor, system: System | None = None) -> Tensor:
             if not sigma.isfinite().all():  # Under `vmap`, it has not been checked yet.
@@ -37,7 +37,10 @@ class Solution:
             system = system or equation.at(sigma)
             solver = ExactSolver(self._preconditioning, system, sigma, equation.u0, None, EXACT)
             u = solver.state(equation.u0)
-            solvers[to_numpy(sigma).tobytes()] = solver, u
+            linearized.solvers[key := to_numpy(sigma).tobytes()] = solver, u
+            # By the backward pass, `functional_call` may have put other parameters in the equation.
+            if is_followed and not system.as_linear() and equation.revision():
+                linearized.matrix(key)
             return u
 
         residual: Callable[[Tensor], Tensor] = partial(equation.residual, sigma=sigma)
@@ -48,20 +51,26 @@ class Solution:
                 u = solve(sigma.detach(), system)
         else:
             u = untraced(solve, sigma)
-        if may_be_traced():
-            u = differentiable_root(u, residual, _Linearized(solvers), sigma.detach().clone())
+        if is_followed:
+            u = differentiable_root(u, residual, linearized, sigma.detach().clone())
         return equation.layout.state(u)
 
 
 class _Linearized:
     """Solves with ∂R/∂u. `solvers` has each solution with its solver, by the bytes of its σ."""
 
-    def __init__(self, solvers: dict[bytes, tuple[ExactSolver, Tensor]]) -> None:
-        self._solvers, self._matrices = solvers, dict[bytes, Operator]()
+    def __init__(self) -> None:
+        self.solvers: dict[bytes, tuple[ExactSolver, Tensor]] = {}
+        self._matrices: dict[bytes, Operator] = {}
 
     @torch.no_grad()
     def __call__(self, sigma: Tensor, b: Tensor, is_adjoint: bool) -> Tensor:
-        solver, u = self._solvers[key := to_numpy(sigma).tobytes()]
+        solver, u = self.solvers[key := to_numpy(sigma).tobytes()]
+        return solver.solve(self.matrix(key), u, b, adjoint=is_adjoint)
+
+    @torch.no_grad()
+    def matrix(self, key: bytes) -> Operator:
         if key not in self._matrices:
+            solver, u = self.solvers[key]
             self._matrices[key] = solver.system.linearize(u).A
-        return solver.solve(self._matrices[key], u, b, adjoint=is_adjoint)
+        return self._matrices[key]

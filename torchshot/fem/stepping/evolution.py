@@ -86,6 +86,11 @@ class Evolution(ABC):
         """Those of one of its matrices."""
 
     @property
+    def rereads_parameters(self) -> bool:
+        """Whether a stepper's matrices come from the form's parameters as they are at each use."""
+        return any(integral.live for integral in self.statement.integrals)
+
+    @property
     def state_bytes(self) -> int:
         return self.size * len(self.sources) * self.place.dtype.itemsize
 

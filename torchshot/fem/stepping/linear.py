@@ -70,6 +70,10 @@ class LinearEvolution(Evolution):
     def entries(self) -> int:
         return self.pattern.count
 
+    @property
+    def rereads_parameters(self) -> bool:
+        return self.matrices_read_time and super().rereads_parameters
+
     def at(self, sigma: Tensor, store: Store, work: Counter[str]) -> Stepper:
         for integral in self.statement.integrals:
             integral.integrand.warn_of_changes()

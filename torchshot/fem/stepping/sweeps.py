@@ -18,8 +18,8 @@ from torchshot.fem.stepping.schemes import Step, Window
 from torchshot.fem.stepping.trajectory import Trajectory
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.derivatives import untraced
-from torchshot.linalg.implicit import differentiable_root
-from torchshot.linalg.operator import to_numpy
+from torchshot.linalg.implicit import differentiable_root, refuse_batched
+from torchshot.linalg.operator import Operator, to_numpy
 from torchshot.linalg.tracing import in_transform, is_traced, without_tangents
 
 BATCH_COLUMNS = 64  # More would leave the cache.
@@ -86,7 +86,9 @@ def all_states(
 ) -> Tensor:
     """u_0 to u_steps, stacked. If autograd follows σ or the equation, it follows them too."""
     marches: dict[bytes, tuple[Stepper, Tensor]] = {}  # By σ, of which `vmap` has several.
+    inverses: dict[tuple[bytes, int], Operator] = {}  # By σ and step.
     taken = evolution.statement.steps[:steps]
+    is_followed = any(map(is_traced, [sigma, *evolution.live]))
 
     def march(sigma: Tensor) -> Tensor:
         stepper = evolution.at(sigma, Store(0) if marches else store, work)
@@ -98,17 +100,25 @@ def all_states(
             states[step.number] = stepper.advance(step, past)
         require_finite(states[-1], taken[-1])
         work["marches"] += 1
-        marches[to_numpy(sigma).tobytes()] = stepper, states
+        marches[key := to_numpy(sigma).tobytes()] = stepper, states
+        # By the backward pass, `functional_call` may have put other parameters in the form.
+        if is_followed and evolution.rereads_parameters:
+            inverses.update({(key, step.number): inverse_of(key, step) for step in taken})
         return states
+
+    def inverse_of(key: bytes, step: Step) -> Operator:
+        if (key, step.number) in inverses:
+            return inverses[key, step.number]
+        stepper, states = marches[key]
+        return stepper.linearize(step, tuple(states[n] for n in _numbers(step))).inverse
 
     @torch.no_grad()
     @without_tangents()
     def solve(step: Step, sigma: Tensor, b: Tensor, is_adjoint: bool) -> Tensor:
-        stepper, states = marches[to_numpy(sigma).tobytes()]
-        inverse = stepper.linearize(step, tuple(states[n] for n in _numbers(step))).inverse
-        return stepper.solve(inverse.H if is_adjoint else inverse, b)
+        inverse = inverse_of(key := to_numpy(sigma).tobytes(), step)
+        return marches[key][0].solve(inverse.H if is_adjoint else inverse, b)
 
-    is_followed = any(map(is_traced, [sigma, *evolution.live]))
+    refuse_batched(evolution.live)
     if not (is_followed or in_transform()):
         with torch.no_grad():
             return march(sigma)
