@@ -98,6 +98,23 @@ def test_a_run_that_has_not_converged_refuses_its_backward_pass():
         result.sigma.sum().backward()
 
 
+class DoubleWell(ts.Prior):
+    def value(self, sigma):
+        return (sigma.square() - 1).square().sum()
+
+
+@pytest.mark.parametrize(("prior", "size"), [(DoubleWell(), 0.0), (None, 1.0)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_saddle_or_a_flat_valley_refuses_its_backward_pass(prior, size, seed):
+    A = np.random.default_rng(seed).normal(size=(3, 6)) / 3
+    g = (size * G[:3]).requires_grad_()
+    problem = ts.LinearProblem(np.zeros((6, 6)), np.eye(6), A, g)
+    sigma = ts.invert(problem, prior=prior, differentiable=True).sigma
+    assert not torch.autograd.grad(0 * sigma[0], g, retain_graph=True)[0].any()
+    with pytest.raises(ConvergenceError, match="not unique"):
+        sigma[0].backward()
+
+
 def test_a_lost_derivative_gets_a_warning(caplog):
     x = torch.ones(2, dtype=torch.float64, requires_grad=True)
     problem = ts.LinearProblem([[0.5]], [[1.0]], [[1.0]], x[:1], noise=1.0)

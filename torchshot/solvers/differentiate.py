@@ -23,9 +23,14 @@ from torchshot.solvers.result import Result, Status
 from torchshot.solvers.state import State
 
 NOT_CONVERGED = "Only a converged solution can be differentiated. {}"
+NOT_STRICT = (
+    "The minimiser is not unique, or barely so, or it is a saddle point: use alpha > 0, or another "
+    "first guess."
+)
 ONCE = "A minimiser has first derivatives only: for higher ones, unroll OneShot layers."
 
 HESSIAN_ACCURACY = 0.9  # The solve ends with ε to this power of its energy left.
+MOST_LEFT = 1e-3  # Of that energy, by the true residual. More means a singular Hessian.
 KEPT = 100  # Residuals that it keeps orthogonal.
 BASE_CG_STEPS = 100  # The solve with the Hessian makes at most this many steps,
 CG_STEPS_PER_UNKNOWN = 10  # plus this many for each entry of σ.
@@ -164,18 +169,26 @@ def differentiable_minimiser(layer: Layer, result: Result) -> Tensor:
 
     def hessian(x: Tensor) -> Tensor:
         (product,) = torch.autograd.grad(at_leaf, leaf, x.to(leaf), retain_graph=True)
-        return is_free * product.double()
+        product = is_free * product.double()
+        if not x @ product > 0:
+            raise ConvergenceError(NOT_STRICT)
+        return product
 
     def inverse(b: Tensor) -> Tensor:
         if precondition is None:
             raise ConvergenceError(NOT_CONVERGED.format(result.message))
-        accuracy = torch.finfo(b.dtype).eps ** HESSIAN_ACCURACY
-        steps = conjugate_gradients(
-            hessian, lambda x: is_free * precondition(x), is_free * b.double(), kept=KEPT
-        )
+        accuracy, load = torch.finfo(b.dtype).eps ** HESSIAN_ACCURACY, is_free * b.double()
+        if not (load.any() and load.isfinite().all()):  # No solve would change these.
+            return load.to(b)
+        steps = conjugate_gradients(hessian, lambda x: is_free * precondition(x), load, kept=KEPT)
+        first = next(steps)
         for iterate in islice(steps, BASE_CG_STEPS + CG_STEPS_PER_UNKNOWN * len(b)):
             if iterate.left <= accuracy * iterate.decrease:
-                return iterate.x.to(b)
-        raise ConvergenceError("The minimiser is not unique, or barely so: use alpha > 0.")
+                # CG's own residual also falls where the Hessian is singular but for rounding.
+                rest = load - hessian(iterate.x)
+                if rest @ precondition(rest) / 2 <= MOST_LEFT * first.left:
+                    return iterate.x.to(b)
+                break
+        raise ConvergenceError(NOT_STRICT)
 
     return sigma - linear_response(change, inverse, inverse, ONCE)
