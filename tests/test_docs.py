@@ -9,10 +9,11 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 
 from torchshot import __main__ as entry
+from torchshot import __version__
 from torchshot.runs.config import CONF, PROBLEMS, register
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 PACKAGES = "analysis", "fem", "formats", "inference", "linalg", "models", "problems", "solvers"
 
 
@@ -44,6 +45,10 @@ def broken_links(page):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_anchors_lead_somewhere(page):
     assert list(broken_links(page)) == []
+
+
+def test_the_changelog_begins_with_this_version():
+    assert re.search(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[1] == __version__
 
 
 def undescribed(thing):
