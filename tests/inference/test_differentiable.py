@@ -134,3 +134,42 @@ def test_a_lost_derivative_gets_a_warning(caplog):
     (slope,) = torch.autograd.grad(plain.sigma.sum(), x, create_graph=True)
     with pytest.raises(ts.InputError, match="first derivatives only"):
         slope.sum().backward()
+
+
+def test_a_run_that_goes_on_keeps_its_tracked_alpha():
+    alpha = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    problem = ts.LinearProblem([[0.5]], [[1.0]], [[1.0]], [5.0])  # σ = 10/(4 + α)
+    first = ts.invert(problem, alpha=alpha, differentiable=True)
+    ts.invert(problem, first, differentiable=True).sigma.sum().backward()
+    assert alpha.grad.item() == pytest.approx(-0.4)
+
+
+def test_float32_has_the_derivative_of_float64():
+    slopes = []
+    for dtype in torch.float32, torch.float64:
+        pde = fem.PDE(
+            lambda u, v, w: w.sigma.exp() * dot(grad(u), grad(v)) - v,
+            *(BASIS, BASIS),
+            fixed=[0, 12],
+            dtype=dtype,
+        )
+        alpha = torch.tensor(1.0, dtype=dtype, requires_grad=True)
+        result = ts.invert(pde.problem(H, G, noise=0.02), alpha=alpha, differentiable=True)
+        slopes.append(torch.autograd.grad(result.sigma.square().sum(), alpha)[0].item())
+    assert slopes[0] == pytest.approx(slopes[1], rel=0.05)
+
+
+def test_a_problem_is_differentiated_at_the_parameters_that_it_ran_with():
+    class Model(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.c = torch.nn.Parameter(torch.tensor(1.0, dtype=torch.float64))
+            pde = fem.PDE(lambda u, v, w: (u + self.c * u**3 - w.sigma) * v, BASIS, float)
+            self.problem = pde.problem(H, G)
+
+        def forward(self):
+            return self.problem.predict(5.0)[0]
+
+    c = torch.tensor(4.0, dtype=torch.float64, requires_grad=True)  # Then u = 1.
+    torch.func.functional_call(Model(), {"c": c}, ()).backward()
+    assert c.grad.item() == pytest.approx(-1 / 13)

@@ -86,7 +86,9 @@ def invert(
         )
     with without_tangents():  # The derivative comes from the limit, and not from the steps.
         result = solve(problem, layer, start, steps, tol, progress=progress, **options)
-    return replace(result, differentiable_sigma=differentiable_minimiser(layer, result))
+    sigma = differentiable_minimiser(layer, result)
+    tracked = layer.alpha if isinstance(layer.alpha, Tensor) else None
+    return replace(result, differentiable_sigma=sigma, tracked_alpha=tracked)
 
 
 def _warn_of_lost_derivatives(problem: Problem, layer: AutoShot) -> None:
@@ -151,7 +153,7 @@ def _continued_prior(
         return prior, alpha
     is_same_kind = result.prior is None or type(prior) is type(result.prior)
     if prior is result.prior or (result.alpha and is_same_kind):
-        return prior, earlier
+        return prior, earlier if result.tracked_alpha is None else result.tracked_alpha
     if earlier not in (0, 1):
         log.warning("warning: with another kind of prior, alpha is 1 and no longer %s.", earlier)
     return prior, None

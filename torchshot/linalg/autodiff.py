@@ -154,7 +154,8 @@ class Evaluation:
             if (leaf := getattr(node, "variable", None)) is not None:
                 parameters |= not any(leaf is x for x in self._variables)
             if isinstance(node, BackwardCFunction):
-                foreign |= not type(node).__module__.startswith("torchshot.linalg.")
+                kind = getattr(node, "_forward_cls", type(node))
+                foreign |= not kind.__module__.startswith("torchshot.linalg.")
             pending += [source for source, _ in node.next_functions]
         return _Graph(parameters, foreign)
 

@@ -218,6 +218,8 @@ class ExactSolver:
         def solve(b: Tensor, adjoint: bool) -> Tensor:
             return self.solve(self._frozen_point.A, self._u, b, adjoint=adjoint)
 
+        if self._equation.revision():  # `functional_call` puts its parameters back before backward.
+            _ = self._frozen_point
         maps = partial(solve, adjoint=adjoint), partial(solve, adjoint=not adjoint)
         return x - linear_response(defect, *maps)
 

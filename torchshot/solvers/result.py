@@ -71,6 +71,7 @@ class Result:
             was made.
         bounds: The lower and the upper limit on σ.
         differentiable_sigma: σ in autograd's graph, if that was asked for. `sigma` then gives it.
+        tracked_alpha: Then also α, if it was a tensor. A run that goes on from here takes it.
     """
 
     status: Status
@@ -83,6 +84,7 @@ class Result:
     work: Mapping[str, int] = field(default_factory=dict, repr=False)
     bounds: tuple[Tensor | None, Tensor | None] = field(default=(None, None), repr=False)
     differentiable_sigma: Tensor | None = field(default=None, repr=False)
+    tracked_alpha: Tensor | None = field(default=None, repr=False)
 
     @property
     def sigma(self) -> Tensor:
@@ -163,7 +165,7 @@ class Result:
         return found[0] if len(found) == 1 and not isinstance(problem, Joint) else found
 
     def __getstate__(self) -> dict[str, Any]:
-        own = self.__dict__ | {"differentiable_sigma": None}
+        own = self.__dict__ | {"differentiable_sigma": None, "tracked_alpha": None}
         try:
             pickle.dumps(type(self.prior))
         except (pickle.PicklingError, AttributeError):  # A local class cannot be pickled.
