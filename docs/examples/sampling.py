@@ -2,9 +2,9 @@
 When Gaussian error bars mislead
 ================================
 
-Heat is made in a rod of two materials, whose ends are cold. Three noisy thermometers show that the
-left half conducts well, but hardly how well. So its posterior has a long tail, which Laplace's
-approximation misses, and which draws from the posterior show.
+Heat is made in a rod of two materials, whose ends are cold. Three noisy thermometers show that one
+half conducts well, but hardly how well. So the posterior is bent and has long tails, which
+Laplace's approximation misses.
 """
 
 import matplotlib.pyplot as plt

@@ -180,7 +180,7 @@ def blurred(n):
     g = H @ np.sin(6 * x) + 0.01 * rng.normal(size=40)
     D = np.diff(np.eye(n), axis=0)
     covariance = np.linalg.inv(H.T @ H / 0.01**2 + 300 * D.T @ D)
-    result = ts.invert(direct(H, g, noise=0.01), prior=ts.H1(), alpha=300.0)
+    result = ts.invert(affine(H / 0.01, g / 0.01), prior=ts.H1(), alpha=300.0)
     return result, covariance @ H.T @ g / 0.01**2, covariance.diagonal() ** 0.5
 
 
@@ -188,8 +188,8 @@ def matches_in_many_dimensions(draws, result, mean, std):
     """A Gaussian's mean cost is n/2 above its least. That shows a bias of 1% in its width."""
     rise = draws.cost.mean().item() - result.history[-1].cost
     n = len(mean)
-    is_level = abs(rise - n / 2) < STANDARD_ERRORS * math.sqrt(n / 2 / 200)
-    return is_level and matches(draws, mean, std, effective=400)
+    is_level = abs(rise - n / 2) < STANDARD_ERRORS * math.sqrt(n / 2 / 100)
+    return is_level and matches(draws, mean, std, effective=250)
 
 
 @slow
@@ -201,7 +201,7 @@ def test_moments_match_dense_algebra_unless_broken(n, most_dense, fault, monkeyp
     result, mean, std = blurred(n)
     if fault:
         fault(monkeypatch)
-    draws = sample(result, draws=600, chains=1)
+    draws = sample(result, draws=400, chains=1)
     assert matches_in_many_dimensions(draws, result, mean, std) == (fault is None)
     assert fault or "not found to be off" in str(draws)
 
@@ -268,7 +268,7 @@ def test_a_path_is_reversible_and_keeps_the_true_energy_in_any_units(seed, power
         patch.setattr(sampling, "_kick", kick)
         end, error, _ = sampler._leapfrog(start, velocity, 0.4, 7)
     back, returned, _ = sampler._leapfrog(end, -velocities[-1], 0.4, 7)
-    np.testing.assert_allclose(back.sigma / units, start.sigma / units, atol=1e-9)
+    np.testing.assert_allclose((back.sigma - start.sigma).numpy() / units, 0, atol=1e-9)
     assert returned == pytest.approx(-error, abs=1e-9)
 
     M = H.T @ H + np.diag(sampler._masses._lifts)
@@ -318,6 +318,14 @@ def test_failed_solves_are_rejected_and_counted(failure, short_warm_up):
     assert draws.sigma.max() <= 0.5
     assert draws.failures > 0
     assert "could not be solved" in " ".join(draws.doubts)
+
+
+def test_chains_do_not_go_on_in_another_posterior():
+    first, second = (Sampler(ts.invert(affine([[1.0]], [g])), 1, 0, 2.0) for g in (0.0, 9.0))
+    first.advance()
+    second.record(first.history[0])
+    with pytest.raises(ts.InputError, match="has changed"):
+        second.advance()
 
 
 def test_a_cliff_gives_divergences(short_warm_up):

@@ -225,7 +225,7 @@ class Draws(Estimate):
             "n_steps": moves["gradients"],
             "diverging": moves["outcome"] != Outcome.COMPLETE,
         }
-        groups = {"posterior": posterior, "sample_stats": statistics}
+        groups: Any = {"posterior": posterior, "sample_stats": statistics}
         is_before_1 = arviz.__version__.startswith("0.")
         return arviz.from_dict(**groups) if is_before_1 else arviz.from_dict(groups)
 
@@ -274,7 +274,9 @@ class Draws(Estimate):
         mean_slack = NOTABLE + STANDARD_ERRORS * (self.mean_error / self.std)[varies]
         std_slack = NOTABLE + STANDARD_ERRORS * (self._std_error / self.std)[varies]
         count = int(((shifts > mean_slack) | (ratios.log().abs() > std_slack)).sum())
-        verdict = f"off in {count} of {len(shifts)} entries" if count else "not found to be off"
+        verdict = "not found to be off"
+        if count:
+            verdict = f"clearly off in {count} of {len(shifts)} entries"
         return (
             f"{verdict}. Its means are {shifts.quantile(0.5):.2f} deviations from these at the "
             f"median, and {shifts.max():.2f} at most. Its deviations are {ratios.min():.2f} to "
@@ -306,8 +308,8 @@ def _listed(is_chosen: Tensor, badness: Tensor) -> str:
     """As in "12 entries (3, 7, 1, 4, 9, ...)", from the worst on."""
     if is_chosen.numel() == 1:
         return "the value"
-    chosen = is_chosen.flatten().nonzero()[:, 0]
-    chosen = chosen[badness.flatten()[chosen].argsort(descending=True, stable=True)].tolist()
+    places = is_chosen.flatten().nonzero()[:, 0]
+    chosen = places[badness.flatten()[places].argsort(descending=True, stable=True)].tolist()
     if len(chosen) == 1:
         return f"entry {chosen[0]}"
     more = ", ..." if len(chosen) > MOST_LISTED else ""

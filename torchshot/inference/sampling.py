@@ -219,10 +219,14 @@ class Sampler:
         """Where a restored chain stood, or else a draw from the Gaussian around the minimiser."""
         minimiser = self._minimiser
         if self.history:
-            point = self._evaluate(minimiser.sigma.new_tensor(self.history[-1][chain].sigma))
+            last = self.history[-1][chain]
+            point = self._evaluate(minimiser.sigma.new_tensor(last.sigma))
             self._evaluations -= 1  # It was counted when the chain got there.
-            if point is None:
-                raise InputError("A stored draw cannot be solved for: was the problem changed?")
+            if point is None or abs(point.cost - last.cost) > MOST_ROUNDING:
+                raise InputError(
+                    "A stored draw now has another cost, so the problem or the prior has changed: "
+                    "restore it, or draw anew."
+                )
             return point
         velocity = self._velocity(self._random(self._chains + 1 + chain))
         # On average a Gaussian's cost rises by n/2. A chain could stick where it is far higher.
@@ -335,7 +339,7 @@ def sample(
 ) -> Draws:
     """Draw from the posterior exp(−cost) within the bounds, with nothing to tune.
 
-    Unlike `laplace`, it assumes no shape. Each draw takes from 2 to 100 exact gradients. The
+    Unlike `laplace`, it assumes no shape. A draw takes up to about 100 exact gradients. The
     problem's `noise` must be right. The chains start near the minimiser, and may miss other minima.
 
     If the problem is `Distributed`, all ranks make the same call, and divide the chains.

@@ -26,7 +26,7 @@ from torchshot.runs.diagnostics import Diagnostics
 from torchshot.runs.folder import claimed, write_json
 from torchshot.runs.inference_report import InferenceReport
 from torchshot.runs.recorder import Recorder
-from torchshot.runs.sampling import SamplingRun
+from torchshot.runs.sampling import CHAINS, SamplingRun
 from torchshot.runs.sweep import short, typed
 from torchshot.runs.tensorboard import Board
 from torchshot.runs.tracking import TrackingRun
@@ -133,13 +133,15 @@ class _Run:
             self.diagnostics.warn()
         self.sampling = None
         if config.sample.draws:
-            self.sampling = SamplingRun(config, folder, self.share, resumed)
+            self.sampling = SamplingRun(config, folder, self.share, resumed=stored is not None)
         if leads and config.check_gradient:
             self.facts["gradient_check"] = _check_gradient(case)
 
     def go(self) -> int:
         config, case, folder = self.config, self.case, self.folder
         (folder / "summary.json").unlink(missing_ok=True)  # It would describe an earlier stop.
+        if not self.stored:  # Only a checkpoint can show that these are of the same problem.
+            (folder / CHAINS).unlink(missing_ok=True)
         first_step = self.stored["step"] + 1 if self.stored else 0
         with contextlib.closing(Board(folder, first_step)) as board:
             board.text("config", resume.write(folder, config))

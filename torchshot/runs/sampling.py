@@ -31,7 +31,7 @@ from torchshot.runs.tensorboard import Board
 from torchshot.solvers import Result, Status
 from torchshot.solvers.progress import Progress
 
-NAME = "chains.pt"
+CHAINS = "chains.pt"
 RESULTS = "draws.npy", "draws.csv", "draws.png"
 COLUMNS = "mean", "std", "mean_error", "r_hat", "ess", "laplace_shift", "laplace_ratio"
 TRACED = 4  # Entries of σ that TensorBoard follows, if none has a name.
@@ -51,14 +51,14 @@ class SamplingRun:
         self.signals, self.report = Signals(), ""
         settings = config.sample
         check_room(settings.draws, settings.chains, problem.n_sigma, config.solver.gigabytes)
-        self._stored = checkpoint.load(folder / NAME) if resumed else None
+        self._stored = checkpoint.load(folder / CHAINS) if resumed else None
         if self._stored is None:
             return
         chains, iterations = self._stored["moves"]["cost"].shape
         if (chains, self._stored["seed"]) != (settings.chains, settings.seed):
             raise InputError(
                 f"This run has begun with sample.chains={chains} and sample.seed="
-                f"{self._stored['seed']}: keep them, or remove {NAME} to draw anew."
+                f"{self._stored['seed']}: keep them, or remove {CHAINS} to draw anew."
             )
         if (done := iterations - WARM_UP) > settings.draws:
             raise InputError(f"sample.draws={settings.draws}, but {done} are done: allow more.")
@@ -109,7 +109,7 @@ class SamplingRun:
         if not math.isclose(start["alpha"], result.alpha, rel_tol=SAME_ALPHA):
             raise InputError(
                 f"alpha has moved from {start['alpha']:.6g} to {result.alpha:.6g} since the chains "
-                f"began, so they are of another posterior: remove {NAME} to draw anew."
+                f"began, so they are of another posterior: remove {CHAINS} to draw anew."
             )
         inner = state.inner._replace(fields=self._problem.pack(**start["fields"]))
         state = replace(state, sigma=start["sigma"].to(state.sigma), inner=inner)
@@ -124,7 +124,7 @@ class SamplingRun:
             "start": self._start,
             "moves": moves,
         }
-        checkpoint.write(self._folder / NAME, contents)
+        checkpoint.write(self._folder / CHAINS, contents)
 
     def _trace(self, sampler: Sampler, board: Board | None) -> None:
         """Log the latest iteration."""

@@ -44,7 +44,7 @@ def _compare_with_laplace(found: Draws, minimiser: Tensor, of_all: Axes, of_wors
     of_all.set(
         title="Laplace's approximation, for each entry",
         xlabel="its mean less that of the draws, in deviations",
-        ylabel="its deviation over that of the draws",
+        ylabel="its deviation over the draws'",
     )
     of_all.xaxis.set_major_locator(MaxNLocator(6))
     of_all.legend()
