@@ -27,7 +27,12 @@ autodoc_typehints, autodoc_inherit_docstrings, autodoc_preserve_defaults = "none
 autosummary_generate, napoleon_use_ivar, toc_object_entries_show_parents = False, True, "hide"
 
 EXAMPLES = Path(__file__).with_name("examples")
-FIRST = ["first", "one_shot", "darcy", "helmholtz", "elasticity", "semilinear", "robin", "heat"]
+# The gallery follows the manual: equations, data, unknowns, inverting, and judging the answer.
+FIRST = [
+    *("first", "darcy", "helmholtz", "elasticity", "semilinear", "stokes", "eddy_currents", "heat"),
+    *("spreadsheet", "outliers", "named_unknowns", "robin", "tracking", "trained_prior"),
+    *("next_sensors", "sampling", "one_shot", "sweep"),
+]
 
 
 def name_the_file(settings: Any, name: str) -> None:
