@@ -328,6 +328,57 @@ def test_chains_do_not_go_on_in_another_posterior():
         second.advance()
 
 
+def test_predict_keeps_the_digits_of_any_real_value(short_warm_up):
+    draws = sample(ts.invert(affine([[2.0, 1.0]], [3.0]), prior=ts.Tikhonov()), 10, 1)
+    x, array, tensor = draws.sigma[0].numpy(), np.zeros(2), torch.zeros(2, dtype=torch.float64)
+    for function, expected in [
+        (lambda s: 1e9 + s[0].item(), 1e9 + x[:, 0]),
+        (lambda s: [1e-50 * s[0].item(), 1], [[1e-50 * a, 1] for a in x[:, 0]]),
+        (lambda s: max(0, s[1].item()), x[:, 1].clip(min=0)),
+        (lambda s: bool(s[0] > 1), x[:, 0] > 1),
+        (lambda s: s.argmax(), x.argmax(1)),
+        (lambda s: s.numpy()[::-1], x[:, ::-1]),
+        (lambda s: (s, -s), np.stack([x, -x], 1)),
+        (lambda s: np.negative(s.numpy(), out=array), -x),
+        (tensor.copy_, x),
+    ]:
+        np.testing.assert_array_equal(draws.predict(function).values[0], expected)
+    for function, message in [
+        (lambda s: {"a": s}, "a dict, is complex or not numeric"),
+        (lambda s: 1j * s, "complex"),
+        (lambda s: np.ma.log(-abs(s.numpy())), "masked"),
+        (lambda s: s[s > x[:, 0].mean()], "one shape"),
+    ]:
+        with pytest.raises(ts.InputError, match=message):
+            draws.predict(function)
+
+
+@pytest.mark.parametrize("n", [1, 50])
+def test_laplace_is_not_blamed_for_a_result_that_is_no_minimiser(n, short_warm_up):
+    """With many unknowns, no draw comes near the least cost."""
+    prior = ts.Tikhonov(torch.zeros(n, dtype=torch.float64))
+    result = ts.invert(affine(np.eye(n), np.zeros(n)), prior=prior)
+    assert "minimiser" not in str(sample(result, 10, 1))
+    prior.mean[0] = 4  # The cost at zero is now 8, and its least is 4.
+    report = " ".join(str(sample(result, 10, 1)).split())
+    assert float(report.partition("lower by ")[2].partition(",")[0]) == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("rule", "g", "noise", "doubt"),
+    [
+        ("discrepancy", [3, 1, 0.5], 0.3, None),
+        ("discrepancy", [3, 1, 0.5], 10.0, "prior outweighs the data"),
+        ("gcv", [0.1, -0.3, -0.3], 0.5, "prior outweighs the data"),
+        ("discrepancy", [3, 1, 0.5], 1e-3, "No alpha"),
+    ],
+)
+def test_an_alpha_that_a_rule_could_not_find_is_a_doubt(rule, g, noise, doubt, short_warm_up):
+    result = ts.invert(direct([[2.0, 1], [0, 1], [1, -1]], g, noise=noise), alpha=rule)
+    doubts = " ".join(sample(result, 10, 1).doubts)
+    assert doubt in doubts if doubt else "alpha" not in doubts
+
+
 def test_a_cliff_gives_divergences(short_warm_up):
     def jacobian(x):
         return np.array([[1.0], [1e4 * (x[0] > 0.5)]])

@@ -105,6 +105,27 @@ def test_draws_are_added_to_a_run_once_it_has_converged(train, command):
     assert np.load(run.folder / "draws.npy").shape == (1, 10, 2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changed", "draws", "message"),
+    [
+        ("prior=ts.Tikhonov(), bounds=(-9, 9)", 12, "bounds have changed"),
+        ("prior=1.02 * ts.Tikhonov()", 12, "prior has changed"),
+        ("prior=30 * ts.Tikhonov()", 10, "prior has changed"),
+    ],
+)
+def test_a_resume_in_another_posterior_is_refused_and_keeps_the_draws(
+    changed, draws, message, train, command, tmp_path
+):
+    run = train(*RUN, "diagnostics=off", "sample.draws=10")
+    before = (run.folder / "draws.npy").read_bytes()
+    (tmp_path / "other.py").write_text(PROBLEM.replace("prior=ts.Tikhonov()", changed))
+    arguments = "resume=run", "problem.target=other.py:build", f"sample.draws={draws}"
+    refused = command(train_command.main, *arguments)
+    assert (refused.status, message in refused.err) == (2, True)
+    assert (run.folder / "draws.npy").read_bytes() == before
+
+
 def test_only_solver_auto_samples(train):
     run = train("sample.draws=100")
     assert (run.status, "needs solver=auto" in run.err) == (2, True)

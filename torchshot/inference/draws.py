@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchshot.errors import InputError, MissingDependencyError
 from torchshot.inference import mixing
+from torchshot.inference.state import GaussNewtonState
 from torchshot.linalg.operator import Array, to_numpy
 from torchshot.problems.base import unknowns_of
 from torchshot.problems.unknowns import with_deviation
@@ -142,6 +143,7 @@ class Draws(Estimate):
         warm_up: The number of first iterations that are left out.
         result: The run from whose σ the chains started.
         laplace: The deviations of Laplace's approximation, or the reason why there are none.
+        excess: By how much a lower cost than the result's has been found, if that is notable.
 
     Attributes:
         sigma: The draws, with the shape (chains, draws, n_σ).
@@ -165,6 +167,7 @@ class Draws(Estimate):
         warm_up: int,
         result: Result,
         laplace: Tensor | str,
+        excess: float = 0.0,
     ) -> None:
         minimiser = result.sigma.detach()
         self._moves = moves = as_arrays(history[warm_up:])
@@ -177,7 +180,7 @@ class Draws(Estimate):
         self._doubts_of_run = self._doubts_of_moves(result)
         super().__init__(self.sigma, self._doubts_of_run)
 
-        self._laplace = laplace
+        self._laplace, self._excess = laplace, excess
         self.laplace_shift = self.laplace_ratio = None
         if isinstance(laplace, Tensor):
             self.laplace_shift = (minimiser - self.mean) / self.std
@@ -190,17 +193,14 @@ class Draws(Estimate):
         They matter: rare excursions may rule the mean of exp σ, although σ has mixed well.
 
         Args:
-            function: It takes one σ, and returns a real number or tensor.
+            function: It takes one σ, and returns a real number, array or tensor, or a list of them.
         """
-        found = torch.stack(
-            [torch.as_tensor(function(x.clone())) for x in self.sigma.flatten(0, 1)]
-        )
-        if found.is_complex() or not found.numel() or not found.isfinite().all():
+        values = _stacked([_copy_of(function(x.clone())) for x in self.sigma.flatten(0, 1)])
+        if not values.numel() or not values.isfinite().all():
             raise InputError(
-                "The function's value is complex, empty or not finite at some draw: make it return "
+                "The function's value is empty, masked or not finite at some draw: make it return "
                 "finite, real numbers."
             )
-        values = found if found.is_floating_point() else found.double()
         inherited = self._doubts_of_run
         if len(self.doubts) > len(inherited):
             inherited = [*inherited, "The draws of sigma are in doubt: print them to see why."]
@@ -234,6 +234,7 @@ class Draws(Estimate):
         doubts, count = [], self.cost.numel()
         if result.misfit_over_noise() is None:
             doubts.append("The problem has no noise level, so the draws take it to be 1: give it.")
+        doubts += _doubts_of_alpha(result)
         is_still = (self.sigma == self.sigma[:, :1]).all(1).any(0)
         if (is_stuck := is_still & ~Bounds.of(result.bounds).fixed(result.sigma)).any():
             doubts.append(
@@ -277,11 +278,58 @@ class Draws(Estimate):
         verdict = "not found to be off"
         if count:
             verdict = f"clearly off in {count} of {len(shifts)} entries"
+        if self._excess:
+            verdict += (
+                f", but it is not around the minimiser: another sigma has a cost that is lower by "
+                f"{self._excess:.2g}, so invert again"
+            )
         return (
             f"{verdict}. Its means are {shifts.quantile(0.5):.2f} deviations from these at the "
             f"median, and {shifts.max():.2f} at most. Its deviations are {ratios.min():.2f} to "
             f"{ratios.max():.2f} times these."
         )
+
+
+def _doubts_of_alpha(result: Result) -> list[str]:
+    """A rule's α may serve for a minimiser, and yet say nothing of the prior's width."""
+    method = result.state.method
+    if not isinstance(method, GaussNewtonState) or (search := method.alpha_search) is None:
+        return []
+    if not search.is_reached:
+        return [
+            "No alpha brings the misfit down to the noise, so the draws may be far too narrow: "
+            "correct the noise level or the model."
+        ]
+    if method.alpha > method.largest:
+        return [
+            f"The rule {search.rule!r} has chosen an alpha at which the prior outweighs the data, "
+            "so the draws may be far too narrow: give alpha as a number."
+        ]
+    return []
+
+
+def _copy_of(value: Any) -> Tensor:
+    """A function's `value`, in float64 unless it is a tensor in float32."""
+    if isinstance(value, list | tuple) and any(isinstance(x, Tensor | list | tuple) for x in value):
+        return _stacked([_copy_of(x) for x in value])
+    if isinstance(value, Tensor):
+        if not value.is_complex():
+            return value.clone() if value.dtype == torch.float32 else value.double().clone()
+    elif (array := np.ma.asarray(value)).dtype.kind in "biuf":
+        return torch.from_numpy(np.ma.filled(array.astype(float), np.nan).copy())
+    raise InputError(
+        f"The function's value, a {type(value).__name__}, is complex or not numeric: make it "
+        "return finite, real numbers, as a number, an array or a tensor."
+    )
+
+
+def _stacked(values: list[Tensor]) -> Tensor:
+    if len(shapes := {tuple(x.shape) for x in values}) > 1:
+        raise InputError(
+            f"The function's values have the shapes {min(shapes)} and {max(shapes)}: make it "
+            "return one shape."
+        )
+    return torch.stack([x.to(values[0].device) for x in values])
 
 
 def _statistics(block: Array) -> Array:

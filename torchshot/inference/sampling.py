@@ -23,7 +23,7 @@ from torch import Tensor
 from torchshot.activity import listening
 from torchshot.errors import ConvergenceError, InputError, SingularError, check_count, check_number
 from torchshot.inference.auto import AutoShot
-from torchshot.inference.draws import Draws, Move, Outcome
+from torchshot.inference.draws import NOTABLE, Draws, Move, Outcome
 from torchshot.inference.mass import Masses
 from torchshot.inference.posterior import Posterior
 from torchshot.linalg.operator import to_numpy
@@ -48,7 +48,9 @@ MOST_STEPS = 100  # Of an average move. It limits the work on a posterior that M
 MOST_BOUNCES = 100  # In one step, besides one for each unknown. With more, the move is rejected.
 DIVERGENCE = 1000.0  # An error in the energy that shows the step to be unstable, as in Stan.
 MOST_ROUNDING = 0.1  # In the cost. It changes the density by 10%.
-MOST_HALVINGS = 30  # Of the distance from the minimiser to a chain's start.
+SAME_COST = 1e-3  # In float64, the least difference that shows two costs not to be the same.
+CHECKED = 8  # The stored draws whose costs are computed again.
+MOST_HALVINGS = 30  # Of a step from the minimiser, such as that to a chain's start.
 FEWEST_DRAWS = 10  # With fewer, half a chain has no autocorrelations.
 
 
@@ -100,7 +102,7 @@ class Sampler:
             self._objective, self._bounds, sigma, self._fields, minimiser.gradient, 1e9 * memory
         )
         self._inverse_mass = self._masses.at_minimiser
-        self._check_rounding()
+        self._cost_slack = self._checked_rounding()
 
         self.history: list[list[Move]] = []
         self.step = int(self._is_free.sum()) ** -0.25  # The energy's error grows as n step⁴.
@@ -127,6 +129,13 @@ class Sampler:
             self._adapt_step(float(np.mean([move.acceptance for move in moves])))
         if done in REFITS:
             self._refit()
+
+    @torch.no_grad()
+    def check(self, history: list[list[Move]]) -> None:
+        """Refuse a stored `history` whose costs are not those of this posterior."""
+        moves = [move for iteration in history for move in iteration]
+        for move in moves[:: -(len(moves) // CHECKED + 1)]:
+            self._restored(move)
 
     # One move.
 
@@ -217,17 +226,9 @@ class Sampler:
 
     def _start(self, chain: int) -> Point:
         """Where a restored chain stood, or else a draw from the Gaussian around the minimiser."""
-        minimiser = self._minimiser
         if self.history:
-            last = self.history[-1][chain]
-            point = self._evaluate(minimiser.sigma.new_tensor(last.sigma))
-            self._evaluations -= 1  # It was counted when the chain got there.
-            if point is None or abs(point.cost - last.cost) > MOST_ROUNDING:
-                raise InputError(
-                    "A stored draw now has another cost, so the problem or the prior has changed: "
-                    "restore it, or draw anew."
-                )
-            return point
+            return self._restored(self.history[-1][chain])
+        minimiser = self._minimiser
         velocity = self._velocity(self._random(self._chains + 1 + chain))
         # On average a Gaussian's cost rises by n/2. A chain could stick where it is far higher.
         ceiling = minimiser.cost + 2 * len(velocity)
@@ -237,6 +238,16 @@ class Sampler:
             if point and point.cost <= ceiling:
                 return point
         return minimiser
+
+    def _restored(self, move: Move) -> Point:
+        point = self._evaluate(self._minimiser.sigma.new_tensor(move.sigma))
+        self._evaluations -= 1  # It was counted when the chain got there.
+        if point is None or abs(point.cost - move.cost) > self._cost_slack:
+            raise InputError(
+                "A stored draw now has another cost, so the problem or the prior has changed: "
+                "restore it, or remove the stored chains to draw anew."
+            )
+        return point
 
     def _adapt_step(self, acceptance: float) -> None:
         """Robbins and Monro's iteration towards the target. Each refit restarts it."""
@@ -258,8 +269,11 @@ class Sampler:
         widths = (draws.std(0) / self._inverse_mass.std)[self._is_free]
         self.duration = QUARTER_PERIOD * max(widths.max().item(), 1)
 
-    def _check_rounding(self) -> None:
-        """Refuse a cost that jumps between neighbouring numbers, as Metropolis's test reads it."""
+    def _checked_rounding(self) -> float:
+        """The most by which rounding may change the cost, also on another machine.
+
+        It refuses a cost that jumps between neighbouring numbers, as Metropolis's test reads it.
+        """
         sigma, cost, _ = self._minimiser
         eps = torch.finfo(self._result.sigma.dtype).eps
         nudge = eps * (sigma.abs() + self._inverse_mass.std)
@@ -272,6 +286,8 @@ class Sampler:
                 f"The cost has rounding errors of {max(jumps):.2g}, too large to compare the "
                 "probabilities of two draws: use float64, and check the noise level."
             )
+        least = SAME_COST if self._result.sigma.dtype == torch.float64 else MOST_ROUNDING
+        return min(max(10 * max(jumps), least), MOST_ROUNDING)
 
     # The result.
 
@@ -288,7 +304,25 @@ class Sampler:
             laplace: Tensor | str = Posterior(self._result, self._memory, False).std
         except (ConvergenceError, InputError) as error:
             laplace = str(error)
-        return Draws(self.history, WARM_UP, self._result, laplace)
+        return Draws(self.history, WARM_UP, self._result, laplace, self._excess())
+
+    def _excess(self) -> float:
+        """By how much a draw or a Gauss-Newton step beats the result's cost; 0 if by little.
+
+        A run may have stopped early, or its problem or prior may have been changed since.
+        """
+        sigma, cost, gradient = self._minimiser
+        notable = max(NOTABLE**2 / 2, self._cost_slack)
+        lowest = min(move.cost for moves in self.history for move in moves)
+        gradient = gradient.where(~self._bounds.active(sigma, gradient), 0)
+        step = self._masses.at_minimiser.times(gradient)
+        for _ in range(MOST_HALVINGS):
+            if cost - lowest > notable or gradient @ step <= notable:
+                break
+            if point := self._evaluate((sigma - step).clamp(*self._bounds)):
+                lowest = min(lowest, point.cost)
+            step = step / 2
+        return cost - lowest if cost - lowest > notable else 0.0
 
 
 def _kick(

@@ -29,6 +29,7 @@ from torchshot.runs.folder import FORMAT
 from torchshot.runs.ranks import Signals
 from torchshot.runs.tensorboard import Board
 from torchshot.solvers import Result, Status
+from torchshot.solvers.objective import Bounds
 from torchshot.solvers.progress import Progress
 
 CHAINS = "chains.pt"
@@ -76,6 +77,7 @@ class SamplingRun:
         with contextlib.closing(bar), listening(bar.show), self.signals.caught():
             result = self._first_result(result)
             sampler = Sampler(result, settings.chains, settings.seed, self._config.solver.gigabytes)
+            sampler.check(history)
             for name in RESULTS if board else ():  # They would describe an earlier stop.
                 (self._folder / name).unlink(missing_ok=True)
             for moves in history:
@@ -110,6 +112,13 @@ class SamplingRun:
             raise InputError(
                 f"alpha has moved from {start['alpha']:.6g} to {result.alpha:.6g} since the chains "
                 f"began, so they are of another posterior: remove {CHAINS} to draw anew."
+            )
+        limits = Bounds.of(result.bounds).like(state.sigma)
+        bounds = torch.stack([end.expand(state.sigma.shape) for end in limits]).cpu()
+        if not start.setdefault("bounds", bounds).equal(bounds):
+            raise InputError(
+                "The bounds have changed since the chains began, so they are of another posterior: "
+                f"restore them, or remove {CHAINS} to draw anew."
             )
         inner = state.inner._replace(fields=self._problem.pack(**start["fields"]))
         state = replace(state, sigma=start["sigma"].to(state.sigma), inner=inner)
