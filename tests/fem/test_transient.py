@@ -513,3 +513,58 @@ def test_the_measured_pumping_test_gives_the_published_constants():
     study = pumping_test.PumpingTest()
     result = pumping_test.by_user(study.when, study.heads, study.piezometer)
     assert result.sigma.exp().tolist() == pytest.approx(pumping_test.PUBLISHED, rel=0.005)
+
+
+def delivered(signal, times, scheme="bdf2", sources=1):
+    """∫ signal dt at each time, as the steps add it up."""
+    f = np.tile(skfem.models.unit_load.assemble(LINE)[:, None], sources)
+    pde = fem.Transient(decay, LINE, float, times=times, f=f, signal=signal, scheme=scheme)
+    return pde.solve(0.0)[:, 0].numpy()
+
+
+@settings(max_examples=20)
+@given(
+    scheme=st.sampled_from(list(ORDERS)),
+    unit=st.sampled_from([1e-9, 1.0, 1e7]),
+    is_closed=st.booleans(),
+    first=st.integers(0, 5),
+    length=st.integers(1, 6),
+)
+def test_a_pulse_between_two_times_is_delivered_exactly(scheme, unit, is_closed, first, length):
+    times = unit * grid(12, is_even=False)
+    on, off = times[first], times[first + length]
+
+    def pulse(t):
+        is_on = on < t <= off if is_closed else on <= t < off
+        return [float(is_on) / unit, 1e6 / unit]
+
+    found = delivered(pulse, times, scheme, sources=2)
+    assert gap(found[:, 0], (times.clip(on, off) - on) / unit) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("signal", "is_warned"),
+    [
+        (lambda t: float(t < 0.437), True),
+        (lambda t: np.interp(t, [0.437, 0.43701], [1, 0]), True),
+        (lambda t: 1 - 0.06 * (t > 0.437), True),
+        (lambda t: 1 - 0.04 * (t > 0.437), False),
+        (lambda t: float(t < 0.3), False),  # The nearest time differs by rounding.
+        (lambda t: np.interp(t, [0.42, 0.47], [1, 0]), False),
+        (lambda t: (9 * t).sin(), False),
+        (lambda t: t**-0.5, False),
+    ],
+)
+def test_a_jump_inside_a_step_gets_a_warning(signal, is_warned, caplog):
+    delivered(signal, np.linspace(0, 1, 11))
+    assert ("jumps inside 1 step(s), first at t = 0.437" in caplog.text) == is_warned
+    assert bool(caplog.text) == is_warned
+
+
+def test_bdf2_keeps_its_order_across_a_jump():
+    def error(steps):
+        f, times = skfem.models.unit_load.assemble(LINE), np.linspace(0, 1, steps + 1)
+        pde = fem.Transient(decay, LINE, float, times=times, f=f, signal=lambda t: float(t < 0.3))
+        return abs(pde.solve(2.0)[-1, 0] - (math.exp(-1.4) - math.exp(-2)) / 2)
+
+    assert math.log2(error(80) / error(160)) == pytest.approx(2, abs=0.15)

@@ -30,8 +30,9 @@ from torchshot.fem.stepping.linear import LinearEvolution
 from torchshot.fem.stepping.memory import Plan, Store, plan, require_room
 from torchshot.fem.stepping.problem import TransientProblem
 from torchshot.fem.stepping.readings import Readings
-from torchshot.fem.stepping.schemes import Times, steps_of
+from torchshot.fem.stepping.schemes import Times, step_times, steps_of
 from torchshot.fem.stepping.series import Series
+from torchshot.fem.stepping.signal import Jumps, jumps_of, table_of
 from torchshot.fem.stepping.sweeps import all_states
 from torchshot.fem.unknowns import unknowns_of
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
@@ -66,6 +67,7 @@ class Transient:
             element, it may be a tuple with a name, a number or a function of x for each part.
         f: As for `PDE`.
         signal: A function of t that multiplies f. It returns a number, or one for each source.
+            Where it jumps, a step should end.
         fixed: As for `PDE`.
         values: As for `PDE`, or a function of x and t.
         boundary: As for `PDE`.
@@ -113,21 +115,22 @@ class Transient:
         check_basis(basis)
         self.basis, self.sigma_basis, self.solver = basis, sigma_basis, solver or InnerSolver()
         self.solver.check()
-        self._memory, self._times = check_number("memory", memory), Times.of(times, "times")
+        self._memory, self._times = check_number("memory", memory), step_times(times)
         self.times = self._times.values.copy()  #: As an array.
         self._unknowns = unknowns = unknowns_of(sigma_basis, basis)
-        steps, is_moving = steps_of(self._times, scheme), inputs.takes_time(values)
         if signal is not None and f is None:
             raise InputError(
                 "signal multiplies f, but there is none: pass f, or use w.t in a form."
             )
+        jumps = Jumps() if signal is None else jumps_of(signal, self._times)
+        steps, is_moving = steps_of(self._times, scheme, jumps.restarts), inputs.takes_time(values)
         if inputs.takes_time(u0):
             u0 = inputs.AtTime(u0, float(self.times[0]))
         with lasting():
             known, from_sigma, names = inputs.split_start(u0, basis, unknowns)
             first_values = inputs.AtTime(values, steps[0].end) if is_moving else values
             conditions = Conditions(basis, fixed, f, first_values, known)
-            table = None if signal is None else inputs.signal_of(signal, steps)
+            table = None if signal is None else table_of(signal, steps, self._times, jumps)
             if table is not None:
                 conditions.add_signal(table())
             self._plan(basis.N * conditions.count_sources({})[0] * torch.float64.itemsize, 0)

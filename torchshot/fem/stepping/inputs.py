@@ -1,12 +1,10 @@
-"""What a transient PDE takes beyond a steady one: a signal, moving values and an unknown start."""
+"""What a transient PDE takes beyond a steady one: moving values, and an unknown start."""
 
 from __future__ import annotations
 
 import inspect
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,36 +15,12 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.fem.interpolation import Interpolation, is_nodal
-from torchshot.fem.known import checked_numbers
 from torchshot.fem.sensing import sensors
 from torchshot.fem.snapshot import Given, Snapshot
-from torchshot.fem.stepping.schemes import Step
 from torchshot.linalg.convert import Placement
 from torchshot.linalg.operator import Array, Operator
 from torchshot.problems.layout import per_source
 from torchshot.problems.unknowns import Unknown, Unknowns
-
-log = logging.getLogger(__name__)
-
-
-def signal_of(signal: Any, steps: list[Step]) -> Given:
-    """A user's function of t, as a table with a row for each step."""
-    if not callable(signal):
-        raise InputError(
-            f"signal is a {type(signal).__name__}: pass a function of t, such as "
-            "`lambda t: np.interp(t, when, rates)`."
-        )
-    given = Given(signal, partial(_tabulate, [step.time for step in steps]), "signal")
-    if not (given.is_live or given().any()):
-        log.warning("warning: signal is zero in every step. A pulse may fall between two of them.")
-    return given
-
-
-def _tabulate(times: list[float], signal: Callable[[Tensor], Any]) -> Tensor:
-    rows = [checked_numbers(signal(_as_time(time)), "signal") for time in times]
-    if any(row.ndim > 1 for row in rows) or len({row.numel() for row in rows} - {1}) > 1:
-        raise InputError("signal must return a number, or a vector with one for each source.")
-    return torch.stack(torch.broadcast_tensors(*(row.reshape(-1) for row in rows)))
 
 
 def _as_time(time: float) -> Tensor:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,9 +53,9 @@ class Times(NamedTuple):
         return cls(values.copy(), ROUNDINGS * torch.finfo(Placement.of([given]).dtype).eps)
 
 
-def steps_of(times: Times, scheme: str) -> list[Step]:
-    """Those of a `scheme` from each of the `times` to the next."""
-    check_choice("scheme", scheme, SCHEMES)
+def step_times(given: ArrayLike) -> Times:
+    """The start, and the end of each step."""
+    times = Times.of(given, "times")
     t = times.values
     if not 2 <= len(t) <= MOST_STEPS + 1:
         raise InputError(
@@ -67,6 +67,13 @@ def steps_of(times: Times, scheme: str) -> list[Step]:
             f"times does not rise at entry {wrong[0] + 1}, which is {t[wrong[0] + 1]:g}: sort it, "
             "and leave out repeated times, as `np.unique` does."
         )
+    return times
+
+
+def steps_of(times: Times, scheme: str, restarts: Collection[int] = ()) -> list[Step]:
+    """Those of a `scheme` between the `times`. The steps in `restarts` read only the last state."""
+    check_choice("scheme", scheme, SCHEMES)
+    t = times.values
     lengths, steps = _lengths(times), []
     for n, length in enumerate(lengths, 1):
         start, end = float(t[n - 1]), float(t[n])
@@ -74,7 +81,7 @@ def steps_of(times: Times, scheme: str) -> list[Step]:
             steps.append(Step(n, (start + end) / 2, end, (0.5, 0.5), (1 / length, -1 / length)))
         elif scheme == "euler" or n == 1:  # One step of first order leaves BDF2 its second.
             steps.append(Step(n, end, end, (1.0, 0.0), (1 / length, -1 / length)))
-        elif length > MOST_GROWTH * lengths[n - 2]:  # Euler's again, on BDF2's window.
+        elif n in restarts or length > MOST_GROWTH * lengths[n - 2]:  # Euler's, on BDF2's window.
             steps.append(Step(n, end, end, (1.0, 0.0, 0.0), (1 / length, -1 / length, 0.0)))
         else:  # The slope of the parabola through the three states.
             before = lengths[n - 2]
