@@ -165,3 +165,60 @@ def test_the_parts_of_a_joint_need_one_order():
 )
 def test_a_constant_keeps_the_digits_of_its_deviation(value, deviation, text):
     assert with_deviation(value, deviation) == text
+
+
+def two_constants():
+    """u = b/a, and u = b at the second source."""
+
+    def form(u, v, w):
+        return ((w.first * w.a + 1 - w.first) * u - w.b) * v
+
+    pde = fem.PDE(form, BASIS, {"a": float, "b": float}, fields={"first": [1.0, 0.0]})
+    return pde, pde.problem(H, np.tile([4.0, 12.0], (40, 1)), noise=0.1)
+
+
+def test_a_series_of_pandas_is_read_by_its_labels():
+    pandas = pytest.importorskip("pandas")
+    (pde, problem), swapped = two_constants(), pandas.Series({"b": 12.0, "a": 3.0})
+    assert gap(pde.solve(swapped)[0], np.array([4.0, 12.0])) < 1e-12
+    assert ts.Case(ts.Joint([problem]), swapped).sigma0.tolist() == [3, 12]
+    assert problem.as_sigma(pandas.Series([12.0, 3.0])).tolist() == [12, 3]
+    with pytest.raises(ts.InputError, match="no unknown"):
+        pde.solve(pandas.Series({"b": 12.0, "A": 3.0}))
+    with pytest.raises(ts.InputError, match="labels"):
+        ts.invert(problem, swapped, bounds=(swapped / 2, None))
+
+
+@pytest.mark.parametrize(
+    ("bounds", "is_warned"),
+    [
+        ([(1, 100), (2, 200)], True),
+        (((1, 100), (2, 200)), True),
+        (([1, 100], [2, 200]), False),
+        ([np.array([1, 100]), np.array([2, 200])], False),
+        ([(1, 1), (20, 200)], False),
+        ([(1, 5), (5, 200)], False),  # Both readings are the same.
+    ],
+)
+def test_bounds_with_two_readings_get_a_warning(bounds, is_warned, caplog):
+    ts.AutoShot(bounds=bounds)
+    assert ("two lower limits" in caplog.text) == is_warned
+
+
+@pytest.mark.parametrize(("upper", "is_held"), [(7.9, True), (8.1, False)])
+def test_a_report_names_what_lies_on_a_bound(upper, is_held):
+    # With a = 1, the best b is 8.
+    result = ts.invert(two_constants()[1], 1.0, bounds={"a": (1.0, 1.0), "b": (0, upper)})
+    assert ("bounds reached by b\n" in str(result)) == is_held
+
+
+def test_an_unknown_boundary_value_is_refused_and_the_remedy_works():
+    def laplacian(u, v, w):
+        return fem.dot(u.grad, v.grad)
+
+    with pytest.raises(ts.InputError, match="add the boundary term"):
+        fem.PDE(laplacian, BASIS, {"c": float}, fixed="top", values="c")
+    penalty = "top", lambda u, v, w: 4e6 * (u - w.c) * v
+    pde = fem.PDE(laplacian, BASIS, {"c": float}, fixed="bottom", boundary=[penalty])
+    result = ts.invert(pde.problem(H, 7 * H @ MESH.p[1]))
+    assert result.sigma.item() == pytest.approx(7, rel=1e-6)

@@ -436,3 +436,19 @@ def test_coefficients_by_region_give_one_matrix_either_way(most, monkeypatch):
     assert [x.spread is not None for x in pde.equation._varying] == [most > 0, False]
     wanted = skfem.BilinearForm(form).assemble(BASIS, sigma=np.repeat(sigma[REGIONS, None], 6, 1))
     assert gap(pde.matrix(sigma).to_dense(), wanted.toarray()) < 1e-14
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "is_warned"),
+    [
+        (lambda u, w: torch.as_tensor(np.interp(u.detach().numpy(), [3, 9], [1, 2])), True),
+        (lambda u, w: 1 + w.sigma.detach().mean().item() ** 2, True),
+        (lambda u, w: torch.as_tensor(np.interp(w.x[0].numpy(), [0, 1], [1, 2])), False),
+        (lambda u, w: 1 + Doubled.apply(u) ** 2, False),
+        (lambda u, w: 1 if u.max() < 9 else 2, False),
+    ],
+)
+def test_a_form_that_leaves_autograd_gets_a_warning(coefficient, is_warned, caplog):
+    basis = skfem.Basis(skfem.MeshLine().refined(2), skfem.ElementLineP1())
+    fem.PDE(lambda u, v, w: (coefficient(u, w) * u - w.sigma) * v, basis, basis)
+    assert ("plain numbers" in caplog.text) == is_warned

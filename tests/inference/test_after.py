@@ -259,3 +259,26 @@ def test_chosen_sensors_beat_the_best_of_twenty_random_sets():
         variances = [F @ np.linalg.solve(Q + J[8 + x].T @ J[8 + x], F) for x in sets]
         wins.append(variances[0] < min(variances[1:]))
     assert sum(wins) >= 18
+
+
+@pytest.mark.parametrize("unit", [1e-7, 1.0, 1e7])
+@pytest.mark.parametrize(
+    ("function", "is_warned"),
+    [
+        (lambda x: x[0] / x[1].item() ** 0.5, True),
+        (lambda x: torch.stack([1e6 * x[0], x[1].detach()]), True),
+        (lambda x: x[0] / x[1].sqrt(), False),
+        (lambda x: torch.stack([x.max(), (x[0] + x[1]) / 3 - x[0] / 3 - x[1] / 3]), False),
+        (lambda x: 300 + x[0] / x[1], False),
+    ],
+)
+def test_a_function_that_autograd_follows_in_part(function, is_warned, unit, caplog):
+    g = unit * np.array([2.0, 3.0])
+    problem = ts.LinearProblem(np.zeros((2, 2)), np.eye(2), np.eye(2), g, noise=unit / 10)
+    ts.laplace(ts.invert(problem)).predict(function)
+    assert ("autograd does not see" in caplog.text) == is_warned
+
+
+def test_a_small_prediction_is_printed_with_its_digits():
+    problem = ts.LinearProblem([[0.0]], [[1.0]], [[1.0]], [0.01177], noise=1.1e-4)
+    assert str(ts.laplace(ts.invert(problem)).predict(torch.sum)) == "0.01177 ± 0.00011"

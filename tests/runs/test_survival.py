@@ -157,7 +157,8 @@ def test_without_pymetis_and_pyamg(monkeypatch):
 def test_all_that_is_imported_is_declared():
     root = Path(__file__).parents[2]
     project = tomllib.loads((root / "pyproject.toml").read_text())["project"]
-    lines = project["dependencies"] + project["optional-dependencies"]["hdf5"]
+    extras = project["optional-dependencies"]
+    lines = project["dependencies"] + extras["hdf5"] + extras["arviz"]
     declared = {re.match(r"[\w-]+", line)[0] for line in lines}
     imported = set()
     for path in (root / "torchshot").rglob("*.py"):

@@ -95,6 +95,11 @@ class Conditions:
     def _state(self, value: Any, wanted: Array, name: str) -> Given:
         """A number, a function of x or DOFs, as a number for all DOFs or as DOFs."""
         basis, plain = self._basis, None
+        if isinstance(value, str):
+            raise InputError(
+                f"{name}={value!r} is text: pass numbers, or a function of x. For an unknown value "
+                "c on a boundary, add the boundary term `large * (u - w.c) * v`."
+            )
         if not callable(value):
             plain = Given(value, partial(checked_numbers, name=name), name)
             is_zero = not (plain.is_live or plain().any())

@@ -292,6 +292,8 @@ class Record:
         self.is_complex = result.is_complex()
         #: The names through which autograd can follow the form.
         self.followed = {key.name for key in _followed(result, leaves)}
+        #: Whether it turns what depends on those names into plain numbers.
+        self.leaves_torch = any(getattr(x, "name", "") in followed for x in self._graph.exported)
         if self._graph.live:
             tables = Snapshot(form, signature.name, is_quiet=True).tables
             for each in self._graph.live:

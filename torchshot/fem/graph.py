@@ -41,6 +41,8 @@ SHAPE_BY_VALUE = {
     *("nonzero", "argwhere", "unique", "unique_consecutive", "masked_select", "bincount"),
     *("repeat_interleave", "tensor_split", "one_hot"),
 }
+#: These take the values out of autograd's sight.
+EXPORTS = {"numpy", "__array__", "tolist", "item", "__float__"}
 IN_PLACE_OPERATORS = {"__setitem__", "__iand__", "__ior__", "__ixor__", "__ifloordiv__", "__imod__"}
 
 CHANGED = (
@@ -88,6 +90,7 @@ class Graph:
         self.nodes: list[Node] = []
         self.is_complete = True
         self.obstacle = ""  #: What has last ended the record, or a proof about it.
+        self.exported: frozenset[Hashable] = frozenset()  #: The reads of one of the `EXPORTS`.
         self._outer: list[tuple[weakref.ref[Tensor], int]] = []  # Copied tensors, with versions.
 
     def __getstate__(self) -> dict[str, Any]:
@@ -203,6 +206,8 @@ class Recorder(TorchFunctionMode):
         reads = frozenset().union(*(self.graph.nodes[x.number].reads for x in leaves(Ref, refs)))
         is_in_place = _is_in_place(name) or bool(kwargs.get("inplace"))
         node = Node(reads, None, function, refs[0], refs[1], name, is_in_place)
+        if name in EXPORTS and torch.is_grad_enabled():  # It is off in an `autograd.Function`.
+            self.graph.exported = reads
         is_sound = torch.is_grad_enabled() and kwargs.get("out") is None
         is_sound = is_sound and not self._has_shape_by_value(name, args)
         result = function(*args, **kwargs)

@@ -28,6 +28,10 @@ log = logging.getLogger(__name__)
 
 WORTH_A_NOTE = 5000  # Entries of u. With fewer, even the slowest path is quick.
 SLOW = "warning: %s takes the slowest path, because of %s. The answer is the same."
+LEAVES_TORCH = (
+    "warning: %s turns u or an unknown into plain numbers, which autograd cannot follow. If its "
+    "value depends on them, the fit and its error bars are wrong: keep to torch's functions."
+)
 
 
 class Forms(NamedTuple):
@@ -90,7 +94,9 @@ def analyse_forms(
     terms = _linear_terms(integrals, records)
     for integral, record in zip(integrals, records, strict=True) if terms is None else ():
         integral.integrand = record.as_general()
-        if record.obstacle and len(conditions.free) * sources >= WORTH_A_NOTE:
+        if record.leaves_torch:
+            log.warning(LEAVES_TORCH, integral.signature.name)
+        elif record.obstacle and len(conditions.free) * sources >= WORTH_A_NOTE:
             log.warning(SLOW, integral.signature.name, record.obstacle)
         integral.integrand.check(integral.made_up(0, is_complex))
     shape = (basis.N, sources) if is_block else (basis.N,)
@@ -116,8 +122,8 @@ def checked_sigma(
 ) -> Tensor:
     """A number, a vector or a dict by name, as a vector in the real precision of `place`."""
     place, n = Placement(place.dtype.to_real(), place.device), unknowns.size
-    if isinstance(sigma, Mapping):
-        return unknowns.join(sigma, place, "sigma")
+    if isinstance(named := unknowns.by_label(sigma), Mapping):
+        return unknowns.join(named, place, "sigma")
     vector = place.tensor(sigma, "sigma")
     if vector.shape not in ((), (n,)):
         raise InputError(

@@ -149,7 +149,7 @@ class Posterior:
 
         Args:
             function: It takes σ, and returns a tensor of any shape, by way of torch. It may call
-                `pde.solve` or `pde.integrate`.
+                `pde.solve` or `pde.integrate`, and `problem.split` for the unknowns by name.
 
         Returns:
             Its `mean` and `std`. The noise of a future measurement is not in them.

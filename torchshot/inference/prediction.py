@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,11 +11,15 @@ import torch
 from torch import Tensor
 
 from torchshot.activity import announce
-from torchshot.errors import InputError
+from torchshot.errors import ConvergenceError, InputError, SingularError
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.covariance import BLOCK
+from torchshot.linalg.cut_off import is_cut_off
 from torchshot.linalg.norms import from_real_view, real_view
 from torchshot.problems.equation import OPAQUE, followed
+from torchshot.problems.unknowns import with_deviation
+
+log = logging.getLogger(__name__)
 
 Function = Callable[[Tensor], Tensor]
 
@@ -28,6 +34,12 @@ class Prediction(NamedTuple):
 
     mean: Tensor
     std: Tensor
+
+    def __str__(self) -> str:
+        """One real number is written with its deviation."""
+        if self.mean.numel() != 1 or self.mean.is_complex():
+            return repr(self)
+        return with_deviation(self.mean.item(), self.std.item())
 
 
 class Gradients:
@@ -56,6 +68,14 @@ class Gradients:
         self._evaluation = Evaluation(flat, sigma)
         if not self.value.isfinite().all() or not self.value.numel():
             raise InputError(f"{name} has no finite value at this sigma: check it there.")
+        # The function need not have a value beside σ.
+        with contextlib.suppress(ConvergenceError, SingularError, InputError):
+            if is_cut_off(function, sigma):
+                log.warning(
+                    "warning: %s changes in a way that autograd does not see, so its deviation is "
+                    "wrong: write it with no item, float, math, detach or NumPy.",
+                    name,
+                )
 
     def blocks(self) -> Iterator[Tensor]:
         """As columns, a few at a time. They take a pass for each, or one for each unknown."""

@@ -149,8 +149,9 @@ class Problem(ReleasedMethods, ABC):
         `values` is a vector, a number that fills it, or a dict of these by the unknowns' names.
         """
         place = Placement(self.dtype.to_real(), self.device)
-        if isinstance(values, Mapping):
-            return unknowns_of(self).join(values, place, name)
+        unknowns = unknowns_of(self)
+        if isinstance(named := unknowns.by_label(values), Mapping):
+            return unknowns.join(named, place, name)
         sigma = place.tensor(values, name)
         if sigma.ndim == 0:
             return sigma.repeat(self.n_sigma)

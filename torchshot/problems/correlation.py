@@ -66,7 +66,7 @@ def _checked(covariance: MatrixLike, shape: tuple[int, ...], place: Placement) -
     if matrix.shape not in [(size, size) for size in sizes]:
         wanted = " or ".join(str((size, size)) for size in sizes)
         raise InputError(
-            f"covariance has shape {tuple(matrix.shape)}, and g has {shape}: pass shape {wanted}. "
+            f"covariance has shape {tuple(matrix.shape)}, for {count} data: pass shape {wanted}. "
             "For independent noise, pass its standard deviations as `noise`."
         )
     deviations = matrix.detach().diagonal().abs().sqrt()

@@ -11,14 +11,13 @@ from torch import Tensor
 
 from torchshot.errors import InputError
 from torchshot.linalg.autodiff import Evaluation
-from torchshot.linalg.norms import random_like, real_dot, real_view
+from torchshot.linalg.cut_off import is_cut_off
+from torchshot.linalg.norms import random_like, real_view
 from torchshot.problems.data import Data
 
 log = logging.getLogger(__name__)
 
-# All are relative. The derivative is tested a little off the table, where a kink is unlikely, and
-# a difference quotient must agree with it at one of the steps.
-OFF, STEPS, AGREEMENT = 1e-3, (1e-4, 1e-2, 1e-6, 1e-8), 1e-3
+TURNING = 1e-3  # A phase turns as fast as the table does, to within this share.
 LEAST_PHASES = 0.25  # Of the data.
 
 
@@ -46,7 +45,7 @@ def check_transform(transform: Callable[[Tensor], Tensor], table: Tensor, data: 
             "transform's derivative is NaN or infinite at the first guess: start from another "
             "sigma, or leave out the entries that have none before the step that divides by zero."
         )
-    if _is_cut_off(present, table):
+    if is_cut_off(present, table):
         log.warning(
             "warning: transform changes in a way that autograd does not see, so the fit and its "
             "error bars may be wrong: write it with no item, float, detach or NumPy."
@@ -71,28 +70,10 @@ def _is_present(data: Data) -> Tensor:
     return data.weighted(torch.ones_like(data.g.real)) != 0
 
 
-def _is_cut_off(function: Callable[[Tensor], Tensor], table: Tensor) -> bool:
-    """Whether differences contradict autograd. They are too rough for that in single precision."""
-    if table.dtype.to_real() != torch.float64:
-        return False
-    table = table * (1 + OFF * random_like(table, 1))
-    evaluation, direction = Evaluation(function, table), table * (1 + random_like(table, 2))
-    for step in STEPS:
-        change = function(table + step * direction) - function(table - step * direction)
-        quotient = change / (2 * step)
-        if not (square := real_dot(quotient, quotient).item()) > 0:
-            return False
-        pulled = evaluation.pullback(0, quotient)
-        along = 0.0 if pulled is None else real_dot(pulled, direction).item()
-        if not abs(along / square - 1) > AGREEMENT:
-            return False
-    return True
-
-
 def _wrapped(evaluation: Evaluation, table: Tensor, g: Tensor) -> int:
     """How many phases lie on another branch than g. A phase is what turns as the table does."""
     predicted, turning = real_view(evaluation.value), real_view(evaluation.product(0, 1j * table))
-    is_phase = (turning.abs() - 1).abs() < AGREEMENT
+    is_phase = (turning.abs() - 1).abs() < TURNING
     if is_phase.sum() < LEAST_PHASES * len(g) or (predicted[is_phase].abs() > math.pi).any():
         return 0  # They turn so by chance, or the transform unwraps them itself.
     return int(((predicted - real_view(g))[is_phase].abs() > math.pi).sum())

@@ -60,6 +60,13 @@ class Unknowns(Mapping[str, Unknown]):
         places = {name: x.start if self[name].is_constant else x for name, x in self.slices.items()}
         return {name: values[..., place] for name, place in places.items()}
 
+    def by_label(self, values: Any) -> Any:
+        """A pandas Series that is labelled by the unknowns becomes a dict. Anything else stays."""
+        is_series = hasattr(values, "to_dict") and getattr(values, "ndim", None) == 1
+        if is_series and self.are_named and any(label in self for label in values.index):
+            return values.to_dict()
+        return values
+
     def join(self, named: Mapping[str, ArrayLike], place: Placement, label: str) -> Tensor:
         """The vector with these parts. A number fills its part."""
         self.check_names(named, label)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import scipy.sparse as sp
@@ -111,9 +111,14 @@ def prior_for(problem: Problem, prior: Any) -> Any:
 
 def bounds_for(problem: Problem, bounds: Any) -> Any:
     """`bounds` themselves, unless they are a dict of pairs. Then they become a pair of vectors."""
+    unknowns = unknowns_of(problem)
+    if isinstance(bounds, Sequence) and any(unknowns.by_label(end) is not end for end in bounds):
+        raise InputError(
+            "The labels of a pandas Series in bounds would be ignored: pass a dict with a pair for "
+            "each name, such as {'k': (0, None)}."
+        )
     if not isinstance(bounds, Mapping):
         return bounds
-    unknowns = unknowns_of(problem)
     unknowns.check_names(bounds, "bounds")
     pairs = {name: Bounds.of(bounds.get(name, (None, None))) for name in unknowns}
     ends = [[unknowns.filled(x, pair[i], "bounds") for x, pair in pairs.items()] for i in (0, 1)]

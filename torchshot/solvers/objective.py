@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,6 +17,8 @@ from torchshot.problems import Inner, Problem
 from torchshot.problems.accuracy import Fields
 from torchshot.problems.data import Fit
 from torchshot.solvers.priors import Prior
+
+log = logging.getLogger(__name__)
 
 
 class Bounds(NamedTuple):
@@ -35,6 +38,12 @@ class Bounds(NamedTuple):
             raise InputError(
                 f"bounds=({lower}, {upper}) are not valid: use a lower and an upper limit, in "
                 "order."
+            )
+        if _may_be_by_unknown(pair, lower, upper):
+            log.warning(
+                "warning: bounds=%s is read as the two lower limits, and then the two upper ones. "
+                "If so meant, pass arrays. For a pair for each unknown, transpose it.",
+                pair,
             )
         return cls(lower, upper)
 
@@ -57,6 +66,16 @@ class Bounds(NamedTuple):
         """Where the two limits on `sigma` are equal."""
         lower, upper = self.like(sigma)
         return (lower == upper).expand(sigma.shape)
+
+
+def _may_be_by_unknown(pair: Sequence[object], lower: Tensor, upper: Tensor) -> bool:
+    """SciPy's `minimize` takes a pair for each unknown. With two of them, that has two readings."""
+    is_like_scipy = all(
+        isinstance(end, tuple if isinstance(pair, tuple) else Sequence) for end in pair
+    )
+    if not is_like_scipy or lower.shape != (2,):
+        return False
+    return bool(lower[0] < lower[1] and upper[0] < upper[1] and lower[1] != upper[0])
 
 
 def _as_limit(end: ArrayLike | None, default: float) -> Tensor:

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 
 from torchshot.problems import Data, Joint, Problem
-from torchshot.solvers.objective import DataSizes, robust_fit
+from torchshot.problems.base import unknowns_of
+from torchshot.solvers.objective import Bounds, DataSizes, robust_fit
 from torchshot.solvers.state import State
 
 OUTLIER_WEIGHT = 0.4
@@ -125,6 +126,8 @@ class Result:
         if self.alpha and self.prior is not None:
             value = float(self.prior.value(state.sigma).detach())
             rows["prior"] = f"{value:.6g}, with alpha = {self.alpha:.4g}"
+        if held := self._at_bounds():
+            rows["bounds"] = f"reached by {held}"
         lines = [*rows.items(), ("steps", steps)]
         if (unknowns := state.problem.unknowns) is not None:
             has_bars = unknowns.numbers and ratio is not None and self.status == Status.CONVERGED
@@ -132,6 +135,16 @@ class Result:
             if has_bars and self._std is None:
                 lines.append(("bars", "not given here: `ts.laplace` gives them, or says why not"))
         return "\n".join(f"{name:6} {value}" for name, value in lines)
+
+    def _at_bounds(self) -> str:
+        """The entries that lie on one of two distinct bounds, in words."""
+        sigma = self.state.sigma
+        lower, upper = Bounds.of(self.bounds).like(sigma)
+        is_held = ((sigma <= lower) | (sigma >= upper)) & (lower < upper)
+        names = [x for x, i in unknowns_of(self.problem).numbers.items() if is_held[i]]
+        if others := int(is_held.sum()) - len(names):
+            names.append(f"{others} of the {len(sigma)} entries of sigma")
+        return ", ".join(names)
 
     @cached_property
     def _std(self) -> Tensor | None:
