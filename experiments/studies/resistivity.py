@@ -6,8 +6,10 @@ TORCHSHOT_ERT names a folder with the files of `experiments.resistivity`, which 
 from __future__ import annotations
 
 import importlib.util
+import logging
 import math
 import os
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -32,8 +34,11 @@ def _timed(folder: Path, is_rival: bool) -> Side:
     from experiments.trials.resistivity import FILES, by_pygimli, by_torchshot
 
     if is_rival:
+        with Path(os.devnull).open("w") as nowhere:  # pyGIMLi would write into the table.
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
         from pygimli.physics import ert
 
+        logging.disable(logging.INFO)
         runs = [partial(by_pygimli, ert, folder / x, *y[:2], **y[2]) for x, y in FILES.items()]
     else:
         by_torchshot(folder / "slagdump.ohm", 0.1, 0)  # It loads the compiled code.
