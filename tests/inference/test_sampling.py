@@ -164,7 +164,7 @@ def bounce_without_the_metric(monkeypatch):
 @slow
 @pytest.mark.parametrize(
     ("case", "fault"),
-    [(skewed, accept_everything), (skewed, draw_too_fast), (bounded, bounce_without_the_metric)],
+    [(skewed, draw_too_fast), (bounded, accept_everything), (bounded, bounce_without_the_metric)],
 )
 def test_a_broken_sampler_does_not_match_quadrature(case, fault, monkeypatch):
     result, mean, std = case()

@@ -57,7 +57,9 @@ class Panels(NamedTuple):
         for axes, title, values in zip(
             rows[count:], ("Measured", "Predicted"), readings, strict=True
         ):
-            axes.scatter(x, depths, size, values, "s", COLOURS, scale, linewidths=0)
+            axes.scatter(
+                x, depths, size, values, marker="s", cmap=COLOURS, norm=scale, linewidths=0
+            )
             axes.set(title=f"{title} apparent resistivity", ylabel="median depth, m")
             axes.set_ylim(1.1 * depths.max(), 0)
         _colour_bar(figure, list(rows[count:]), scale, "Ωm")
