@@ -568,3 +568,44 @@ def test_bdf2_keeps_its_order_across_a_jump():
         return abs(pde.solve(2.0)[-1, 0] - (math.exp(-1.4) - math.exp(-2)) / 2)
 
     assert math.log2(error(80) / error(160)) == pytest.approx(2, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("signal", "times", "wanted"),
+    [
+        (lambda t: 1 + float(0.5 < t < 0.6), np.arange(11) / 10, 1.1),
+        (lambda t: int(t / 0.1) % 3, np.arange(11) / 10, 0.9),  # Rounding decides at each end.
+        (lambda t: float(t < 1.7e9 + 3 / 2**14), 1.7e9 + np.arange(11) / 2**14, 3 / 2**14),
+    ],
+)
+def test_jumps_at_both_ends_of_a_step_or_at_late_times(signal, times, wanted, caplog):
+    assert delivered(signal, times)[-1] == pytest.approx(wanted, rel=1e-9)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    "signal", [lambda t: 0.3 * (t < 0.43) + (t < 0.5), lambda t: 1 + float(0.42 < t < 0.47)]
+)
+def test_two_jumps_in_one_step_get_a_warning(signal, caplog):
+    delivered(signal, np.linspace(0, 1, 11))
+    assert "jumps inside 1 step(s)" in caplog.text
+
+
+def test_a_signal_needs_values_only_where_the_steps_read_it():
+    times, rates = np.arange(5.0), [1.0, 4.0, 2.0, 3.0]
+    assert delivered(lambda t: rates[int(t)], times, "midpoint")[-1] == pytest.approx(10)
+    table = dict(zip(times[1:], rates, strict=True))
+    assert delivered(lambda t: table[float(t)], times, "euler")[-1] == pytest.approx(10)
+
+
+@pytest.mark.parametrize("start", [0.0, 2.0])
+def test_trainable_rates_that_start_equal_are_delivered_exactly(start, caplog):
+    rates = torch.nn.Parameter(torch.full((3,), start, dtype=torch.float64))
+    options = {"f": skfem.models.unit_load.assemble(LINE), "signal": lambda t: rates[int(t)]}
+    pde = fem.Transient(decay, LINE, float, times=np.arange(11) / 4, **options)
+    (durations,) = torch.autograd.grad(pde.solve(0.0)[-1, 0], rates)
+    assert durations.tolist() == pytest.approx([1, 1, 0.5])
+    assert not caplog.text
+    assert (rates == start).all()
+    fem.Transient(decay, LINE, float, times=[0, 0.7, 1.4], **options)
+    assert "first at t = 1," in caplog.text
