@@ -282,3 +282,42 @@ def test_a_function_that_autograd_follows_in_part(function, is_warned, unit, cap
 def test_a_small_prediction_is_printed_with_its_digits():
     problem = ts.LinearProblem([[0.0]], [[1.0]], [[1.0]], [0.01177], noise=1.1e-4)
     assert str(ts.laplace(ts.invert(problem)).predict(torch.sum)) == "0.01177 ± 0.00011"
+
+
+def test_a_function_may_refuse_what_lies_beyond_a_bound():
+    problem = ts.LinearProblem(np.zeros((2, 2)), np.eye(2), np.eye(2), [1.5, 0.25], noise=0.1)
+    posterior = ts.laplace(ts.invert(problem, bounds=(0, 1)))
+    found = posterior.predict(lambda p: torch.distributions.Bernoulli(p).variance[1])
+    assert found.std.item() == pytest.approx((1 - 2 * 0.25) * 0.1, rel=0.01)
+
+
+def test_a_conserved_quantity_gets_no_warning(caplog):
+    def form(u, v, w):
+        return w.a.exp() * ts.fem.dot(u.grad, v.grad) + (w.b * u - 1 - w.x[0]) * v
+
+    basis = skfem.Basis(skfem.MeshTri().refined(2), skfem.ElementTriP1())
+    pde = ts.fem.PDE(form, basis, {"a": float, "b": float})
+    problem = ts.LinearProblem(np.zeros((2, 2)), np.eye(2), np.eye(2), [2.0, 3.0], noise=0.1)
+    found = ts.laplace(ts.invert(problem)).predict(lambda x: pde.integrate(lambda u, w: w.b * u, x))
+    assert found.mean.item() == pytest.approx(1.5)
+    assert found.std < 1e-12
+    assert "autograd does not see" not in caplog.text
+
+
+def test_a_long_prediction_with_only_a_first_derivative():
+    class Exp(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx, x):
+            ctx.slope = x.exp()
+            return x.exp()
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(ctx, seed):
+            return seed * ctx.slope
+
+    problem = ts.LinearProblem([[0.0]], [[1.0]], [[1.0]], [0.5], noise=0.1)
+    t = torch.arange(1.0, 5.0).double()
+    mean, std = ts.laplace(ts.invert(problem)).predict(lambda x: Exp.apply(x * t))
+    assert mean.tolist() == pytest.approx((t / 2).exp().tolist(), rel=1e-9)
+    assert std.tolist() == pytest.approx((0.1 * t * (t / 2).exp()).tolist(), rel=1e-6)

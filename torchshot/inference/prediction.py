@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchshot.activity import announce
-from torchshot.errors import ConvergenceError, InputError, SingularError
+from torchshot.errors import InputError
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.covariance import BLOCK
 from torchshot.linalg.cut_off import is_cut_off
@@ -60,16 +60,17 @@ class Gradients:
                 if "numpy()" in str(error):  # torch has no class for this error.
                     raise InputError(OPAQUE.format(variable="sigma", function=name)) from error
                 raise
-            if not isinstance(value, Tensor) or not value.requires_grad:
-                raise InputError(OPAQUE.format(variable="sigma", function=name))
-            self.value = value.detach().clone()
+            if not hasattr(self, "value"):  # Later calls are beside σ, for differences.
+                if not isinstance(value, Tensor) or not value.requires_grad:
+                    raise InputError(OPAQUE.format(variable="sigma", function=name))
+                self.value = value.detach().clone()
             return real_view(value).flatten()
 
         self._evaluation = Evaluation(flat, sigma)
         if not self.value.isfinite().all() or not self.value.numel():
             raise InputError(f"{name} has no finite value at this sigma: check it there.")
-        # The function need not have a value beside σ.
-        with contextlib.suppress(ConvergenceError, SingularError, InputError):
+        # The function need not have a value beside σ, and may have any way to refuse.
+        with contextlib.suppress(Exception):
             if is_cut_off(function, sigma):
                 log.warning(
                     "warning: %s changes in a way that autograd does not see, so its deviation is "

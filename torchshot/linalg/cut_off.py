@@ -16,6 +16,8 @@ OFF, STEPS, AGREEMENT = 1e-3, (1e-4, 1e-2, 1e-6, 1e-8), 1e-3
 # Each entry of the value counts in its own units. One below this share of the largest counts less,
 # since it may be a rounding error.
 SMALLEST = 1e-8
+# A slope is the same at two steps, to within this share. Rounding errors of a constant are not.
+STEADINESS = 0.1
 
 
 def is_cut_off(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
@@ -24,6 +26,7 @@ def is_cut_off(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
         return False
     x = x * (1 + OFF * random_like(x, 1))
     evaluation, direction = Evaluation(function, x), x * (1 + random_like(x, 2))
+    trials = []
     for step in STEPS:
         quotient = (function(x + step * direction) - function(x - step * direction)) / (2 * step)
         sizes = evaluation.value.abs() + quotient.abs()
@@ -34,4 +37,6 @@ def is_cut_off(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
         by_autograd = 0.0 if pulled is None else real_dot(pulled, direction).item()
         if not abs(by_autograd / by_differences - 1) > AGREEMENT:
             return False
-    return True
+        trials.append((seed / by_differences, quotient))
+    (seed, _), *others = trials
+    return any(abs(real_dot(seed, quotient).item() - 1) < STEADINESS for _, quotient in others)
