@@ -186,6 +186,8 @@ def test_a_series_of_pandas_is_read_by_its_labels():
     with pytest.raises(ts.InputError, match="no unknown"):
         pde.solve(pandas.Series({"b": 12.0, "A": 3.0}))
     with pytest.raises(ts.InputError, match="labels"):
+        problem.split(swapped)
+    with pytest.raises(ts.InputError, match="labels"):
         ts.invert(problem, swapped, bounds=(swapped / 2, None))
 
 

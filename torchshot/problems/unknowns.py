@@ -51,6 +51,8 @@ class Unknowns(Mapping[str, Unknown]):
 
     def split(self, values: Any) -> dict[str, Any]:
         """Views of the last axis of `values`. A constant loses that axis."""
+        if self.by_label(values) is not values:
+            raise InputError("split would ignore the labels of a pandas Series: use its `to_dict`.")
         values = values if isinstance(values, Tensor) else np.asarray(values)
         if values.shape[-1:] != (self.size,):
             raise InputError(
