@@ -1,15 +1,10 @@
 """The contract's row for ranks. Two processes run every kind, and report what they found."""
 
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 from kinds import KINDS, REFUSED, Coefficient
+from ranks import on_two_ranks
 from reference import gap
 
 RANK = """
@@ -67,15 +62,7 @@ dist.destroy_process_group()
 
 @pytest.mark.slow
 def test_two_ranks(tmp_path):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    environment = os.environ | loopback | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    command = [sys.executable, "-c", RANK, str(tmp_path / "meeting")]
-    ranks = [subprocess.Popen([*command, n], env=environment, stdout=subprocess.PIPE) for n in "01"]
-    try:
-        first, second = (json.loads(x.communicate(timeout=400)[0].splitlines()[-1]) for x in ranks)
-    finally:
-        for rank in ranks:
-            rank.kill()
+    first, second = on_two_ranks(RANK, tmp_path, timeout=400)
     (sigma, factored), (same, others) = first.pop("parts"), second.pop("parts")
     assert (factored, others) == ([True, True, False, False], [False, False, True, True])
     models = [Coefficient(seed=seed) for seed in range(4)]

@@ -1,11 +1,6 @@
 """The sampler against quadrature, dense algebra and ArviZ."""
 
-import json
 import math
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,6 +12,7 @@ from hypothesis import strategies as st
 
 import torchshot as ts
 from kinds import KINDS, Coefficient, Linear, Subclass
+from ranks import on_two_ranks
 from torchshot import sample
 from torchshot.inference import mass, mixing, sampling
 from torchshot.inference.draws import Estimate
@@ -503,15 +499,7 @@ dist.destroy_process_group()
 
 @slow
 def test_two_ranks_divide_the_chains_and_give_the_same_draws(tmp_path, short_warm_up):
-    loopback = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
-    environment = os.environ | loopback | {"PYTHONPATH": str(Path(__file__).parents[1])}
-    command = [sys.executable, "-c", RANK, str(tmp_path / "meeting")]
-    ranks = [subprocess.Popen([*command, n], env=environment, stdout=subprocess.PIPE) for n in "01"]
-    try:
-        first, second = (json.loads(x.communicate(timeout=200)[0].splitlines()[-1]) for x in ranks)
-    finally:
-        for rank in ranks:
-            rank.kill()
+    first, second = on_two_ranks(RANK, tmp_path, timeout=200)
     assert first[2:] == second[2:]
     assert first[1] > 1.5 * second[1]
     problem = Coefficient().problem(weights=np.full(6, 10.0))

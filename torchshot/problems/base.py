@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from functools import singledispatch
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -172,6 +173,13 @@ class Problem(ReleasedMethods, ABC):
 
     def _lacks(self, what: str, remedy: str) -> NotApplicableError:
         return NotApplicableError(f"A {type(self).__name__} has no {what}: {remedy}.")
+
+
+def sources_of_rank(sources: int, rank: int, ranks: int) -> list[int]:
+    """The numbers of the sources that one of so many `ranks` takes."""
+    if ranks > sources:
+        raise InputError(f"{ranks} ranks cannot share {sources} source(s): use fewer ranks.")
+    return np.array_split(np.arange(sources), ranks)[rank].tolist()
 
 
 def unknowns_of(problem: Problem) -> Unknowns:

@@ -9,7 +9,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +18,7 @@ from torchshot.linalg.krylov import METHODS, require_definite
 from torchshot.linalg.norms import norm, random_like, real_dot, size
 from torchshot.linalg.tracing import may_be_traced
 from torchshot.problems.accuracy import AS_IS, Accuracy, Fields, Inner, Solved, without_adjoint
-from torchshot.problems.base import Problem
+from torchshot.problems.base import Problem, sources_of_rank
 from torchshot.problems.data import Data
 from torchshot.problems.equation import Equation, LinearSystem, System
 from torchshot.problems.exact import ExactSolver
@@ -140,13 +139,8 @@ class ComposedProblem(Problem):
         return twin
 
     def share(self, rank: int, ranks: int) -> Self:
-        if ranks > self.n_sources:
-            raise InputError(
-                f"{ranks} ranks cannot share {self.n_sources} source(s): use fewer ranks."
-            )
-        if ranks == 1:
-            return self
-        return self.with_sources(np.array_split(np.arange(self.n_sources), ranks)[rank].tolist())
+        own = sources_of_rank(self.n_sources, rank, ranks)
+        return self if ranks == 1 else self.with_sources(own)
 
     @property
     def stationary(self) -> Problem:

@@ -37,7 +37,7 @@ ITERATIVE = 30  # How much dearer a solve is without factors.
 WIDE, SMALL_FIELDS = 8, 200_000  # Columns of a product, and entries of u for all sources.
 ENTRIES_AT_ONCE = 4_000_000  # Of the derivative of a transform, while it is still dense.
 KRYLOV_VECTORS = 10  # That a solve holds, for each of its columns.
-LOW_RANK = 2000
+LOW_RANK = 2000  # The highest rank of J at which data count as redundant.
 ROWS_AT_ONCE = 512  # Of J, for a Gram matrix.
 
 
@@ -352,7 +352,7 @@ class _Combined(Sensitivity):
         self, table: Table, data: Data, u: Tensor, of_rows: Callable[[_Rows], _FromMatrices]
     ) -> None:
         seen = (table.H @ u).T.contiguous()  # As in the table's Jacobian, source by source.
-        is_present = data.weighted(torch.ones_like(data.g.real)) != 0
+        is_present = data.is_present
 
         def residual(entries: Tensor) -> Tensor:
             return real_view(

@@ -6,7 +6,6 @@ import logging
 import math
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 
 from torchshot.errors import InputError
@@ -23,7 +22,7 @@ LEAST_PHASES = 0.25  # Of the data.
 
 def require_finite(predicted: Tensor, data: Data) -> None:
     """Refuse data that are present, but have no prediction."""
-    if (is_bad := ~predicted.isfinite() & _is_present(data)).any():
+    if (is_bad := ~predicted.isfinite() & data.is_present).any():
         raise InputError(
             f"transform gives NaN or infinity at the first guess, for {int(is_bad.sum())} "
             f"of the data, first at index {is_bad.nonzero()[0].tolist()}: start from another "
@@ -33,7 +32,7 @@ def require_finite(predicted: Tensor, data: Data) -> None:
 
 def check_transform(transform: Callable[[Tensor], Tensor], table: Tensor, data: Data) -> None:
     """Refuse a derivative that is not finite, and warn of what is likely to be a mistake."""
-    is_present = _is_present(data)
+    is_present = data.is_present
 
     def present(y: Tensor) -> Tensor:
         return transform(y)[is_present]
@@ -64,10 +63,6 @@ def check_transform(transform: Callable[[Tensor], Tensor], table: Tensor, data: 
             "at ±π. Fit the phase of y / measured to zero instead.",
             count,
         )
-
-
-def _is_present(data: Data) -> Tensor:
-    return data.weighted(torch.ones_like(data.g.real)) != 0
 
 
 def _wrapped(evaluation: Evaluation, table: Tensor, g: Tensor) -> int:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -32,7 +31,7 @@ def figures(predictions: Sequence[tuple[Data, Tensor]]) -> dict[str, Figure]:
 
 
 def _series(times: Array, data: Data, predicted: Tensor) -> Figure:
-    is_present = to_numpy(data.weighted(torch.ones_like(data.g.real)) != 0)
+    is_present = to_numpy(data.is_present)
     shape = len(times), (*data.shape, 1)[1], -1
     measured = np.where(is_present, to_numpy(data.g), np.nan).reshape(shape)
     fitted = to_numpy(predicted).reshape(shape)

@@ -161,6 +161,7 @@ class Stepper(ABC):
     ) -> None:
         self.evolution, self.sigma, self.store, self.work = evolution, sigma, store, work
         self.statement = evolution.statement
+        self._shared = self.sigma_values(sigma)
 
     @abstractmethod
     def advance(self, step: Step, past: Window) -> Tensor:

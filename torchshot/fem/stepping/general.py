@@ -64,12 +64,6 @@ class GeneralEvolution(Evolution):
 class _GeneralStepper(Stepper):
     evolution: GeneralEvolution
 
-    def __init__(
-        self, evolution: GeneralEvolution, sigma: Tensor, store: Store, work: Counter[str]
-    ) -> None:
-        super().__init__(evolution, sigma, store, work)
-        self._shared = self.sigma_values(sigma)
-
     def advance(self, step: Step, past: Window) -> Tensor:
         fixed, free = self.fixed_values(step), self.evolution.rows
 

@@ -103,7 +103,6 @@ class _LinearStepper(Stepper):
         self, evolution: LinearEvolution, sigma: Tensor, store: Store, work: Counter[str]
     ) -> None:
         super().__init__(evolution, sigma, store, work)
-        self._shared = self.sigma_values(sigma)
         steady = [group for group in evolution.groups if not group.reads_time]
         self._steady = {group: evolution.assemble(group, self._shared) for group in steady}
         self._steady_matrices: _Matrices | None = None

@@ -8,7 +8,6 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,6 +29,7 @@ from torchshot.linalg.primitive import HostMap
 from torchshot.linalg.tracing import in_transform, is_traced, may_be_traced, without_tangents
 from torchshot.problems import Data, Inner, LinearProblem, Problem
 from torchshot.problems.accuracy import CHECK, Accuracy, Fields, Solved, without_adjoint
+from torchshot.problems.base import sources_of_rank
 from torchshot.problems.data import Measured
 from torchshot.problems.exact import NARROWEST
 from torchshot.problems.inner_solver import Inverted
@@ -206,10 +206,7 @@ class TransientProblem(Problem):
         )
 
     def share(self, rank: int, ranks: int) -> Self:
-        if ranks > self.n_sources:
-            raise InputError(
-                f"{ranks} ranks cannot share {self.n_sources} source(s): use fewer ranks."
-            )
+        own = sources_of_rank(self.n_sources, rank, ranks)
         if ranks == 1:
             return self
         if not self._readings.is_matrix:
@@ -217,7 +214,7 @@ class TransientProblem(Problem):
                 "Data that a function observes cannot be divided by source: give a matrix H, make "
                 "a Joint of parts, or use one process."
             )
-        own, twin = np.array_split(np.arange(self.n_sources), ranks)[rank].tolist(), copy.copy(self)
+        twin = copy.copy(self)
         shape = self._shape[0], len(own)
         twin._set_parts(self._evolution.with_sources(own), self.data.with_sources(own), shape)
         return twin
