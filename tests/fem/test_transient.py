@@ -609,3 +609,15 @@ def test_trainable_rates_that_start_equal_are_delivered_exactly(start, caplog):
     assert (rates == start).all()
     fem.Transient(decay, LINE, float, times=[0, 0.7, 1.4], **options)
     assert "first at t = 1," in caplog.text
+
+
+def test_a_term_in_the_gradient_of_p0_adds_nothing():
+    def form(u, v, w):
+        decay = (w.u_t[0] + u[0]) * v[0] + w.u_t[1] * v[1]
+        return decay + w.sigma * dot(grad(u[0]), grad(v[1]))
+
+    basis = skfem.Basis(LINE.mesh, skfem.ElementLineP0() * skfem.ElementLineP0())
+    pde = fem.Transient(form, basis, {"sigma": float}, times=[0, 1], u0=(1.0, 3.0))
+    last = pde.solve(1.0)[-1]
+    for dofs, value in zip(basis.split_indices(), (0.5, 3.0), strict=True):
+        assert last[dofs].numpy() == pytest.approx(value)

@@ -161,7 +161,9 @@ class Pattern:
         #: The pattern, with 1 + each entry's place as its value.
         self.numbered = sp.csr_array((numbers, filled.indices, filled.indptr), shape)
         self.blocks = blocks
-        self._targets = {i: _index(self.numbered[place] - 1) for i, place in enumerate(places)}
+        # SciPy answers an empty index with a sparse array. The gradient of P0 fills no places.
+        found = (self.numbered[place] - 1 if len(place[0]) else NONE for place in places)
+        self._targets = dict(enumerate(map(_index, found)))
 
     def zeros(self, dtype: torch.dtype) -> Tensor:
         return torch.zeros(self.count, dtype=dtype)

@@ -135,6 +135,10 @@ class Problem(ReleasedMethods, ABC):
             raise InputError("The Jacobian is too large to form: use no preconditioner on sigma.")
         return sensitivity.transposed().T
 
+    def doubts_about(self, sigma: Tensor) -> list[str]:
+        """Reasons to distrust a run that has ended at `sigma`. The run logs them as warnings."""
+        return []
+
     def work_done(self) -> dict[str, int]:
         """Counts of the costly things that this object has done so far, for a run's summary."""
         return {}

@@ -77,6 +77,10 @@ class Distributed(Sum):
             for stage in self._whole.stages()
         ]
 
+    def doubts_about(self, sigma: Tensor) -> list[str]:
+        """Those of this rank's share."""
+        return self._local.doubts_about(sigma)
+
     def work_done(self) -> dict[str, int]:
         return self._local.work_done()
 

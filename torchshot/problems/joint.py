@@ -80,6 +80,9 @@ class Joint(Sum):
         counts = range(1, len(self.parts)) if self.in_turn else ()
         return [Joint(self.parts[:count]) for count in counts]
 
+    def doubts_about(self, sigma: Tensor) -> list[str]:
+        return [doubt for part in self.parts for doubt in part.doubts_about(sigma)]
+
     def work_done(self) -> dict[str, int]:
         counts = [part.work_done() for part in self.parts]
         return {name: sum(each.get(name, 0) for each in counts) for own in counts for name in own}

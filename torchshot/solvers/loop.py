@@ -305,6 +305,8 @@ class _Run:
         interrupted = Status.INTERRUPTED, f"Interrupted after {self.state.step} steps."
         status, message = self._outcome or interrupted
         state = self._rule.final(self.state, status)
+        if status != Status.INTERRUPTED:
+            self._log_doubts(state.sigma)
         work = self.problem.work_done()
         work = {name: count - self._work_before.get(name, 0) for name, count in work.items()}
         layer = self.layer.at(state)
@@ -313,6 +315,12 @@ class _Run:
         return Result(
             status, message, state, self.history, self._first, alpha, layer.prior, work, bounds
         )
+
+    def _log_doubts(self, sigma: Tensor) -> None:
+        """Neither Ctrl-C nor a solve that fails here may cost the result."""
+        with contextlib.suppress(ConvergenceError, KeyboardInterrupt):
+            for doubt in dict.fromkeys(self.problem.doubts_about(sigma)):
+                log.warning("warning: %s", doubt)
 
     def _record(self, state: State) -> Record:
         layer, inner = self.layer.at(state), state.inner

@@ -10,7 +10,7 @@ import copy
 import logging
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -21,6 +21,7 @@ from torch import Tensor
 
 from torchshot.errors import ConvergenceError, SingularError
 from torchshot.fem.assembly import Pattern
+from torchshot.fem.equation import Entries
 from torchshot.fem.forms import TIME, Input, Values
 from torchshot.fem.integral import Integral
 from torchshot.fem.snapshot import Given
@@ -79,6 +80,10 @@ class Evolution(ABC):
     @abstractmethod
     def at(self, sigma: Tensor, store: Store, work: Counter[str]) -> Stepper:
         """The equation at `sigma`. It may keep factors in `store`, and counts its `work`."""
+
+    @abstractmethod
+    def coefficients(self, values: Values) -> Iterable[Entries]:
+        """The derivatives in u and ∂u/∂t of the form on cells, at the points of these `values`."""
 
     @property
     @abstractmethod

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
@@ -59,6 +59,9 @@ class GeneralEvolution(Evolution):
 
     def at(self, sigma: Tensor, store: Store, work: Counter[str]) -> Stepper:
         return _GeneralStepper(self, sigma, store, work)
+
+    def coefficients(self, values: Values) -> Iterable[Entries]:
+        return entries_of(self.statement.integrals[:1], [values], [False], check=True)
 
 
 class _GeneralStepper(Stepper):

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import cached_property, partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchshot.fem import forms
+from torchshot.fem.equation import Entries
 from torchshot.fem.forms import Values
+from torchshot.fem.integral import Derivative
 from torchshot.fem.stepping.evolution import (
     Evolution,
     Linearized,
@@ -78,6 +82,15 @@ class LinearEvolution(Evolution):
         for integral in self.statement.integrals:
             integral.integrand.warn_of_changes()
         return _LinearStepper(self, sigma, store, work)
+
+    def coefficients(self, values: Values) -> Iterable[Entries]:
+        for each in chain.from_iterable(self.groups.values()):
+            if each.number == 0 and not each.is_load:
+                name = forms.RATE if each.is_rate else forms.U
+                coefficient = each.coefficient(values)
+                for (test, trial), weight in each.term.weights.items():
+                    assert trial is not None
+                    yield Entries(0, test, Derivative(name, trial, weight * coefficient))
 
     def assemble(self, group: Group, inputs: list[Values]) -> Tensor:
         """A block for b; or the values of a matrix, on the pattern."""
