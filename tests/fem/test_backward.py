@@ -25,9 +25,9 @@ def with_diffusivity(of):
 heat = with_diffusivity(lambda u, w: 1)
 
 
-def problem_of(form, basis=LINE, sources=(), **options):
-    pde = fem.Transient(form, basis, {"sigma": float}, **{"times": TIMES} | options)
-    return pde.problem(np.eye(basis.N)[[4]], np.ones((len(TIMES), 1, *sources)))
+def problem_of(form, basis=LINE, sources=(), times=TIMES, **options):
+    pde = fem.Transient(form, basis, {"sigma": float}, times=times, **options)
+    return pde.problem(np.eye(basis.N)[[4]], np.ones((len(times), 1, *sources)))
 
 
 @pytest.fixture
@@ -65,10 +65,22 @@ def test_neither_units_nor_a_factor_on_the_equation_matter(warnings_at, factor, 
     assert [warnings_at(problem, x / unit) for x in (-SMALL, 0, SMALL)] == [1, 0, 0]
 
 
-@pytest.mark.parametrize(("depth", "count"), [(0.009, 0), (0.011, 1)])
-def test_a_negative_part_counts_from_a_hundredth_on(warnings_at, depth, count):
-    form = with_diffusivity(lambda u, w: torch.where(w.x[0] < 0.5, 1.0, -depth))
-    assert warnings_at(problem_of(form), SMALL) == count
+@pytest.mark.parametrize(("power", "share"), [(0, 1e-9), (2, 0.01)])
+def test_the_share_from_which_a_negative_part_counts(warnings_at, power, share):
+    def problem(depth):
+        def diffusivity(u, w):
+            halves = torch.where(w.x[0] < 0.5, 1.0, -depth).double()
+            return halves * u**power if power else halves
+
+        return problem_of(with_diffusivity(diffusivity), u0=1.0)
+
+    assert [warnings_at(problem(x * share), SMALL) for x in (0.9, 1.1)] == [0, 1]
+
+
+@pytest.mark.parametrize("days", [5, 7, 10, 14])
+def test_a_daily_cycle_is_not_met_at_one_phase(warnings_at, days):
+    form = with_diffusivity(lambda u, w: 1 + 3 * (2 * np.pi * w.t).cos())
+    assert warnings_at(problem_of(form, times=np.linspace(0, days, 24 * days + 1)), SMALL) == 1
 
 
 def test_one_direction_and_one_species_suffice(warnings_at):
@@ -109,15 +121,22 @@ def converging_flow(u, v, w):
     return w.u_t * v + w.sigma * u * dot(w.x - 0.5, grad(v)) - w.sigma * u * v
 
 
+def cross_diffusion(u, v, w):
+    """At σ = ±0.5, the eigenvalues of [[σ, 2], [-2, 5]] have positive real parts."""
+    first, second = w.sigma * grad(u[0]) + 2 * grad(u[1]), 5 * grad(u[1]) - 2 * grad(u[0])
+    storage = w.u_t[0] * v[0] + w.u_t[1] * v[1]
+    return storage + dot(first, grad(v[0])) + dot(second, grad(v[1]))
+
+
 def fourth_order(u, v, w):
     return heat(u, v, w) + u.hess[0, 0] * v.hess[0, 0]
 
 
-def mixed_fourth_order(u, v, w):
+def constrained(u, v, w):
+    """The second part is -u'', which adds a diffusivity of 1."""
     (height, bend), (test, test_bend) = u, v
-    flux = w.sigma * grad(height) + grad(bend)
     definition = bend * test_bend - dot(grad(height), grad(test_bend))
-    return w.u_t[0] * test + dot(flux, grad(test)) + definition
+    return (w.u_t[0] + bend) * test + w.sigma * dot(grad(height), grad(test)) + definition
 
 
 @pytest.mark.parametrize(
@@ -125,8 +144,9 @@ def mixed_fourth_order(u, v, w):
     [
         (schroedinger, LINE),
         (converging_flow, LINE),
+        (cross_diffusion, PAIR),
         (fourth_order, skfem.Basis(LINE.mesh, skfem.ElementLineHermite())),
-        (mixed_fourth_order, PAIR),
+        (constrained, PAIR),
     ],
 )
 def test_forms_that_are_well_posed_with_either_sign(warnings_at, form, basis):

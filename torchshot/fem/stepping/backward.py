@@ -7,7 +7,7 @@ the march looks sound and can even fit the data.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import torch
@@ -17,55 +17,85 @@ from torchshot.fem.forms import RATE, TIME, Input, Layout, U, Values
 from torchshot.fem.integral import NotPointwise
 from torchshot.fem.space import Slot, Space
 from torchshot.fem.stepping.evolution import Evolution
+from torchshot.fem.stepping.linear import LinearEvolution
 from torchshot.fem.stepping.schemes import weighted_sum
-from torchshot.fem.stepping.trajectory import Visit
+from torchshot.fem.stepping.trajectory import Trajectory, Visit
 
-# Of ∫|D|. A D that vanishes with u is slightly negative wherever the discrete u undershoots.
-LEAST_SHARE = 0.01
+# The shares of ∫|D| from which the negative part of D counts. In a nonlinear form, a D that
+# vanishes with u is slightly negative wherever the discrete u undershoots.
+LINEAR_SHARE, NONLINEAR_SHARE = 1e-9, 0.01
+# Of the march. They are uneven, so that they do not meet a periodic D at one phase only.
+EXAMINED = 0.0, 0.09, 0.236, 0.382, 0.472, 0.618, 0.854, 1.0
 BACKWARD = (
-    "at the final sigma the diffusivity is negative, at t = {:g}, so the fit is likely to be an "
-    "artefact of the discretisation. Keep each coefficient positive, by its logarithm or by "
-    'bounds. If the fit then ends near zero, use shorter steps, a finer mesh or "bdf2".'
+    "at the final sigma the diffusivity is negative, so the fit may be an artefact of the "
+    "discretisation. Keep each coefficient positive: by its logarithm, by bounds, or by clamping a "
+    'u that it reads. If the fit then ends near zero, use shorter steps, a finer mesh or "bdf2".'
 )
 
 
-def backward_time(evolution: Evolution, sigma: Tensor, visits: Iterable[Visit]) -> float | None:
-    """The time of the first of the `visits` in which any source diffuses backwards."""
+def diffuses_backwards(
+    evolution: Evolution, sigma: Tensor, steps: int, march: Callable[[], Trajectory]
+) -> bool:
+    """Whether it does so within so many `steps`. Only a nonlinear form needs the `march` at σ."""
+    numbers = sorted({1 + round(share * (steps - 1)) for share in EXAMINED})
+    if not isinstance(evolution, LinearEvolution):
+        visits = (x for x in march().forwards() if x[0].number in numbers)
+        return _is_negative(evolution, sigma, visits, NONLINEAR_SHARE)
+    # Its derivatives are the same for all states and sources.
+    rest = torch.zeros(evolution.size, 1, dtype=evolution.place.dtype)
+    numbers = numbers if evolution.matrices_read_time else numbers[:1]
+    at_rest = [(evolution.statement.steps[number - 1], (rest,)) for number in numbers]
+    return _is_negative(evolution, sigma, at_rest, LINEAR_SHARE)
+
+
+def _is_negative(
+    evolution: Evolution, sigma: Tensor, visits: Iterable[Visit], share: float
+) -> bool:
+    """Whether, over all `visits`, that `share` of a diffusivity is negative for any source."""
     cells = evolution.statement.integrals[0]
     shared = cells.sigma_values(sigma)
+    excess: dict[tuple[int, Slot], float] = defaultdict(float)
     for step, window in visits:
         now = shared.replaced({Input(TIME): torch.tensor(step.time, dtype=torch.float64)})
-        state, rate = weighted_sum(step.state, window), weighted_sum(step.rate, window)
-        for column in zip(evolution.sources, state.T, rate.T, strict=False):
-            if _diffuses_backwards(evolution, cells.values(now, *column)):
-                return step.time
-    return None
+        states, rates = weighted_sum(step.state, window), weighted_sum(step.rate, window)
+        for source, state, rate in zip(evolution.sources, states.T, rates.T, strict=False):
+            values = cells.values(now, source, state, rate)
+            for slot, D in _diffusivities(evolution, values).items():
+                negative = -D.real.clamp(max=0)
+                excess[source, slot] += float(((negative - share * D.abs()) * cells.dx).sum())
+    return any(amount > 0 for amount in excess.values())
 
 
-def _diffuses_backwards(evolution: Evolution, values: Values) -> bool:
-    """Whether a term such as ∂u/∂x ∂v/∂x has the opposite sign to the term in ∂u/∂t v."""
-    cells = evolution.statement.integrals[0]
-    kinds = _kinds(cells.space)
-    zero = partial(torch.zeros, (), dtype=torch.float64)
+def _diffusivities(evolution: Evolution, values: Values) -> dict[Slot, Tensor]:
+    """The coefficient of each term such as ∂u/∂x ∂v/∂x, times the sign of that of ∂u/∂t v.
+
+    Those whose sign does not decide whether the equation is stable are left out.
+    """
+    space = evolution.statement.integrals[0].space
+    kinds, zero = _kinds(space), partial(torch.zeros, (), dtype=torch.float64)
     storage: dict[int, Tensor] = defaultdict(zero)  # By component.
     conductivities: dict[Slot, Tensor] = defaultdict(zero)
+    coupled = set()  # The components whose flux reads the gradient of another.
     try:
         for _, test, (name, slot, coefficient) in evolution.coefficients(values):
+            is_flux = name == U and "value" not in (kinds[test], kinds[slot])
             if kinds[slot] == "hess":  # A term of fourth order may restore stability.
-                return False
+                return {}
             if slot == test and name == RATE and kinds[slot] == "value":
                 storage[slot.component] = storage[slot.component] + coefficient
-            elif slot == test and name == U and kinds[slot] != "value":
+            elif is_flux and slot == test:
                 conductivities[slot] = conductivities[slot] + coefficient
+            elif is_flux and slot.component != test.component:
+                coupled.add(test.component)
     except NotPointwise:
-        return False
-    if len(storage) < len(cells.space.components):  # So may an equation without ∂u/∂t.
-        return False
-    for slot, conductivity in conductivities.items():
-        amounts = conductivity * storage[slot.component].sgn().conj() * cells.dx
-        if -amounts.real.clamp(max=0).sum() > LEAST_SHARE * amounts.abs().sum():
-            return True
-    return False
+        return {}
+    if len(storage) < len(space.components):  # So may an equation without ∂u/∂t.
+        return {}
+    return {
+        slot: conductivity * storage[slot.component].sgn().conj()
+        for slot, conductivity in conductivities.items()
+        if slot.component not in coupled
+    }
 
 
 def _kinds(space: Space) -> dict[Slot, str]:

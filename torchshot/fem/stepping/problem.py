@@ -5,25 +5,22 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchshot.activity import announce
 from torchshot.errors import InputError, NotApplicableError
-from torchshot.fem.stepping.backward import BACKWARD, backward_time
+from torchshot.fem.stepping.backward import BACKWARD, diffuses_backwards
 from torchshot.fem.stepping.evolution import Evolution
-from torchshot.fem.stepping.linear import LinearEvolution
 from torchshot.fem.stepping.memory import Plan, Store, plan, require_room
 from torchshot.fem.stepping.readings import Readings
 from torchshot.fem.stepping.schemes import Step, Window
 from torchshot.fem.stepping.series import Series
 from torchshot.fem.stepping.sweeps import adjoint_sweep, all_states, tangent_sweep
-from torchshot.fem.stepping.trajectory import Trajectory, Visit
+from torchshot.fem.stepping.trajectory import Trajectory
 from torchshot.linalg.autodiff import Evaluation
 from torchshot.linalg.blocks import block_width
 from torchshot.linalg.convert import ArrayLike, MatrixLike, Placement
@@ -43,7 +40,6 @@ from torchshot.problems.sensitivity import CALL, PER_SIGMA, Sensitivity, Weighte
 
 STEP_CALL = 5e3  # Python's overhead on a step of a sweep, in the unit of `Work`.
 INDEPENDENT = 0.01  # A singular value counts from this share of the largest on.
-EXAMINED_STEPS = 8  # For a negative diffusivity, at the end of a run.
 FACTORISATION = 20  # Columns that could be solved for in its time, roughly.
 
 
@@ -238,23 +234,14 @@ class TransientProblem(Problem):
 
     @torch.no_grad()
     def doubts_about(self, sigma: Tensor) -> list[str]:
-        time = backward_time(self._evolution, _wide(sigma), self._some_visits(sigma))
-        return [] if time is None else [BACKWARD.format(time)]
+        def march() -> Trajectory:
+            return self._march(sigma).trajectory
+
+        is_backward = diffuses_backwards(self._evolution, _wide(sigma), self._readings.steps, march)
+        return [BACKWARD] if is_backward else []
 
     def work_done(self) -> dict[str, int]:
         return {name: self._work[name] for name in ("solves", "preconditioners_made")}
-
-    def _some_visits(self, sigma: Tensor) -> Iterable[Visit]:
-        """Steps and states at which to examine the form's derivatives in u."""
-        evolution, last = self._evolution, self._readings.steps
-        numbers = np.unique(np.linspace(1, last, EXAMINED_STEPS).round().astype(int)).tolist()
-        if not isinstance(evolution, LinearEvolution):
-            visits = self._march(sigma).trajectory.forwards()
-            return ((step, window) for step, window in visits if step.number in numbers)
-        # Those of a linear form are the same for all states and sources, which spares a march.
-        rest = torch.zeros(evolution.size, 1, dtype=evolution.place.dtype)
-        numbers = numbers if evolution.matrices_read_time else numbers[:1]
-        return [(evolution.statement.steps[number - 1], (rest,)) for number in numbers]
 
     @property
     def _plan(self) -> Plan:
