@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 import torch
 
+from ranks import LOOPBACK
 from reference import gap
 from torchshot import train as train_command
 
 RUN = "problem.h=0.2", "problem.sources.count=5", "tol=0", "diagnostics=off", "checkpoint.every=5"
-LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
 
 
 def free_port():

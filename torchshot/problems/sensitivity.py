@@ -431,7 +431,7 @@ class WeightedRows:
     def __init__(self, prediction: Prediction, data: Data) -> None:
         self._prediction, self._data = prediction, data
         self._like = data.residual(prediction.value)
-        self._counts = data.weighted(torch.ones_like(self._like.real)) != 0
+        self._counts = data.is_present
         self.residual = real_view(self._like[self._counts])
         self.sensors = _rows_of(self._counts, self._like)
 

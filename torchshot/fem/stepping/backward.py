@@ -13,12 +13,11 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchshot.fem.forms import RATE, TIME, Input, Layout, U, Values
+from torchshot.fem.forms import RATE, Layout, U, Values
 from torchshot.fem.integral import NotPointwise
 from torchshot.fem.space import Slot, Space
-from torchshot.fem.stepping.evolution import Evolution
+from torchshot.fem.stepping.evolution import Evolution, at_time_of
 from torchshot.fem.stepping.linear import LinearEvolution
-from torchshot.fem.stepping.schemes import weighted_sum
 from torchshot.fem.stepping.trajectory import Trajectory, Visit
 
 # The shares of ∫|D| from which the negative part of D counts. In a nonlinear form, a D that
@@ -56,8 +55,8 @@ def _is_negative(
     shared = cells.sigma_values(sigma)
     excess: dict[tuple[int, Slot], float] = defaultdict(float)
     for step, window in visits:
-        now = shared.replaced({Input(TIME): torch.tensor(step.time, dtype=torch.float64)})
-        states, rates = weighted_sum(step.state, window), weighted_sum(step.rate, window)
+        now = at_time_of(step, shared)
+        states, rates = step.state_and_rate(window)
         for source, state, rate in zip(evolution.sources, states.T, rates.T, strict=False):
             values = cells.values(now, source, state, rate)
             for slot, D in _diffusivities(evolution, values).items():

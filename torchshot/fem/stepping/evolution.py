@@ -213,8 +213,7 @@ class Stepper(ABC):
 
     def inputs(self, shared: list[Values], step: Step) -> list[Values]:
         """The `shared` inputs of each integral, with the time of a step."""
-        time = torch.tensor(step.time, dtype=torch.float64)
-        return [values.replaced({Input(TIME): time}) for values in shared]
+        return [at_time_of(step, values) for values in shared]
 
     def sigma_values(self, sigma: Tensor) -> list[Values]:
         return [integral.sigma_values(sigma) for integral in self.statement.integrals]
@@ -254,6 +253,11 @@ class Stepper(ABC):
     def _signal(self) -> Tensor | None:
         signal = self.statement.signal
         return None if signal is None else self.evolution.own_columns(signal())
+
+
+def at_time_of(step: Step, values: Values) -> Values:
+    """The same inputs of a form, with the time of the `step` as `w.t`."""
+    return values.replaced({Input(TIME): torch.tensor(step.time, dtype=torch.float64)})
 
 
 def require_finite(state: Tensor, step: Step) -> None:

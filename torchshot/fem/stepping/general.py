@@ -24,7 +24,7 @@ from torchshot.fem.stepping.evolution import (
     Variation,
 )
 from torchshot.fem.stepping.memory import Store
-from torchshot.fem.stepping.schemes import Step, Window, weighted_sum
+from torchshot.fem.stepping.schemes import Step, Window
 from torchshot.linalg.autodiff import BlockMap, Evaluation
 from torchshot.linalg.convergence import IterativeInverse
 from torchshot.linalg.newton import newton
@@ -82,7 +82,7 @@ class _GeneralStepper(Stepper):
         return self.with_free(root, fixed)
 
     def residual(self, step: Step, window: Window) -> Tensor:
-        state, rate = weighted_sum(step.state, window), weighted_sum(step.rate, window)
+        state, rate = step.state_and_rate(window)
         return self._integrate(step, self._shared, state, rate) - self.load(step)
 
     def linearize(self, step: Step, window: Window) -> Linearized:
@@ -116,7 +116,7 @@ class _GeneralStepper(Stepper):
 
     def _linearize(self, step: Step, window: Window, has_sigma: bool) -> Linearized:
         """By matrices where they are the whole derivative, and else by autograd's products."""
-        state, rate = weighted_sum(step.state, window), weighted_sum(step.rate, window)
+        state, rate = step.state_and_rate(window)
         if not state.is_complex():  # Otherwise the form may not be complex-differentiable.
             try:
                 return self._assemble(step, state, rate, has_sigma, is_exact=True)

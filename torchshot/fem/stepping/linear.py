@@ -128,7 +128,7 @@ class _LinearStepper(Stepper):
 
     def residual(self, step: Step, window: Window) -> Tensor:
         matrices = self._matrices(step)
-        state, rate = weighted_sum(step.state, window), weighted_sum(step.rate, window)
+        state, rate = step.state_and_rate(window)
         return matrices.K @ state + matrices.M @ rate - self._load(step)
 
     def linearize(self, step: Step, window: Window) -> Linearized:

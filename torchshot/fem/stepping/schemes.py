@@ -34,6 +34,10 @@ class Step(NamedTuple):
     state: tuple[float, ...]  #: The weights on the window that give u at `time`,
     rate: tuple[float, ...]  #: and those that give ∂u/∂t.
 
+    def state_and_rate(self, window: Window) -> tuple[Tensor, Tensor]:
+        """u and ∂u/∂t at `time`."""
+        return weighted_sum(self.state, window), weighted_sum(self.rate, window)
+
 
 class Times(NamedTuple):
     """Checked times, with the relative rounding error of the dtype in which they were given."""
